@@ -1,0 +1,31 @@
+RANKS ?= 2
+JOB ?= jobs/quickstart.toml
+VENV ?= .venv
+ACTIVATE = . $(VENV)/bin/activate &&
+
+.PHONY: run test lint bench setup clean
+
+run: setup
+	$(ACTIVATE) mpirun -n $(RANKS) python -m distrec.run $(JOB)
+
+test: setup
+	$(ACTIVATE) python -m pytest
+
+lint: setup
+	$(ACTIVATE) ruff check . && ruff format --check . && mypy
+
+bench: setup
+	$(ACTIVATE) python benchmarks/stencil.py
+
+setup: $(VENV)/distrec-installed
+
+$(VENV)/petsc-installed:
+	scripts/make-venv.sh $(VENV)
+	touch $@
+
+$(VENV)/distrec-installed: $(VENV)/petsc-installed pyproject.toml setup.py $(wildcard distrec/lattice/stencil/*)
+	$(VENV)/bin/python -m pip install --disable-pip-version-check --quiet -c $(VENV)/constraints.txt -e '.[dev]'
+	touch $@
+
+clean:
+	rm -rf $(VENV) build distrec.egg-info distrec/lattice/*.so

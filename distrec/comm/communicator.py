@@ -1,0 +1,83 @@
+"""The ranks of a run: one process without MPI, or an MPI communicator."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.errors import InputError
+
+T = TypeVar("T")
+
+
+class Communicator:
+    """A group of ranks. Every method is collective.
+
+    Parameters
+    ----------
+    mpi : mpi4py.MPI.Comm, optional
+        Without it the group is this process alone, and MPI is never loaded.
+
+    Attributes
+    ----------
+    reductions : int
+        The global sums so far. One process counts them too, so that a small run foretells a large one.
+    """
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.rank: int = 0 if mpi is None else mpi.rank
+        self.size: int = 1 if mpi is None else mpi.size
+        self.reductions = 0
+
+    def sum(self, local: Any) -> Array:
+        """The sum of an array over the ranks."""
+        self.reductions += 1
+        local = np.asarray(local, order="C")
+        if self.size == 1:
+            return local
+        total = np.empty_like(local)
+        self.mpi.Allreduce(local, total)
+        return total
+
+    def sum_each(self, *parts: Any) -> list[Array]:
+        """The sums of several arrays, in one reduction and in their common type."""
+        total = self.sum(np.concatenate([np.ravel(part) for part in parts]))
+        pieces = np.split(total, np.cumsum([np.size(part) for part in parts[:-1]], dtype=int))
+        return [piece.reshape(np.shape(part)) for piece, part in zip(pieces, parts, strict=True)]
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        return [value] if self.size == 1 else self.mpi.allgather(value)
+
+    def agree(self, value: T) -> T:
+        """Rank 0's value. Rounding may differ between ranks, so whatever steers a branch passes through here."""
+        return value if self.size == 1 else self.mpi.bcast(value)
+
+    def on_root(self, task: Callable[[], T]) -> T:
+        """Run a task on rank 0 alone. Every rank gets its value, or the input or file error that it raised."""
+        value: Any = None
+        with self.shared_errors():
+            if self.rank == 0:
+                value = task()
+        return self.agree(value)
+
+    @contextlib.contextmanager
+    def shared_errors(self) -> Iterator[None]:
+        """Raise on all ranks the input or file error that any rank meets in a block of local work."""
+        error: Exception | None = None
+        try:
+            yield
+        except (InputError, OSError) as caught:
+            error = caught
+        for first in filter(None, self.gather(error)):
+            raise first
+
+    def exchange(self, data: Array, destination: int, source: int) -> Array:
+        """Send an array to one rank, and receive one of the same shape from another."""
+        data = np.ascontiguousarray(data)
+        received = np.empty_like(data)
+        self.mpi.Sendrecv(data, destination, recvbuf=received, source=source)
+        return received

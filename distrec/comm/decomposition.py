@@ -1,0 +1,128 @@
+"""A periodic four-dimensional lattice, cut into one block per rank.
+
+Extents, coordinates and grids are written (x, y, z, t). Arrays of sites have the axes (t, z, y, x).
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.comm.communicator import Communicator
+from distrec.comm.files import Region
+from distrec.errors import InputError
+
+DIRECTIONS = range(4)
+
+
+def axis_of(mu: int) -> int:
+    """The array axis of direction mu."""
+    return 3 - mu
+
+
+def spell(extents: Sequence[int]) -> str:
+    """Extents as people write them: 8x8x8x16."""
+    return "x".join(map(str, extents))
+
+
+def choose_grid(lattice: Sequence[int], ranks: int) -> tuple[int, ...]:
+    """The ranks per direction that leave the busiest rank the least work."""
+    choices = [[p for p in range(1, extent + 1) if ranks % p == 0] for extent in lattice]
+    grids = [grid for grid in itertools.product(*choices) if math.prod(grid) == ranks]
+    if not grids:
+        raise InputError(
+            f"a {spell(lattice)} lattice cannot be split over {ranks} ranks. The rank count must be a "
+            "product of four factors, each no larger than the extent in its direction."
+        )
+
+    def work(grid: tuple[int, ...]) -> float:
+        block = [math.ceil(extent / p) for extent, p in zip(lattice, grid, strict=True)]
+        faces = sum(2 * math.prod(block) // extent for extent, p in zip(block, grid, strict=True) if p > 1)
+        return math.prod(block) + faces / 2
+
+    # Ties go to the first grid, which splits t before z, y and x, so that faces are contiguous.
+    return min(grids, key=work)
+
+
+class Decomposition:
+    """This rank's block of a lattice. Blocks differ by at most one site in each direction.
+
+    Attributes
+    ----------
+    lattice, grid : tuple of int
+        The global extents, and the ranks per direction.
+    origin, extents : tuple of int
+        The first site of this rank's block, and its size.
+    """
+
+    def __init__(self, comm: Communicator, lattice: Sequence[int], grid: Sequence[int] | None = None) -> None:
+        self.comm = comm
+        self.lattice = tuple(int(extent) for extent in lattice)
+        self.grid = choose_grid(self.lattice, comm.size) if grid is None else tuple(grid)
+        if math.prod(self.grid) != comm.size:
+            raise InputError(
+                f"grid = {list(self.grid)} needs {math.prod(self.grid)} ranks, but the run has {comm.size}. "
+                "Change either, or leave grid out to have it chosen."
+            )
+        if any(p > extent for p, extent in zip(self.grid, self.lattice, strict=True)):
+            raise InputError(
+                f"grid = {list(self.grid)} has more ranks than sites in some direction of the "
+                f"{spell(self.lattice)} lattice. Leave grid out to have it chosen."
+            )
+        self._position = [int(i) for i in np.unravel_index(comm.rank, self.grid, order="F")]
+        cuts = list(zip(self.lattice, self.grid, self._position, strict=True))
+        self.origin = tuple(extent * i // p for extent, p, i in cuts)
+        self.extents = tuple(extent * (i + 1) // p - extent * i // p for extent, p, i in cuts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The site axes of a local array."""
+        return self.extents[::-1]
+
+    @property
+    def global_shape(self) -> tuple[int, ...]:
+        """The site axes of a whole field, as in a file."""
+        return self.lattice[::-1]
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        """Where this rank's block lies in a whole field."""
+        return tuple(slice(o, o + n) for o, n in zip(self.origin[::-1], self.shape, strict=True))
+
+    @property
+    def region(self) -> Region:
+        return Region(self.global_shape, self.slices)
+
+    @property
+    def volume(self) -> int:
+        """The number of sites on this rank."""
+        return math.prod(self.extents)
+
+    @property
+    def global_volume(self) -> int:
+        return math.prod(self.lattice)
+
+    def coordinate(self, mu: int) -> Array:
+        """Each local site's global coordinate in direction mu."""
+        values = self.origin[mu] + np.arange(self.extents[mu])
+        return np.broadcast_to(values.reshape(-1, *[1] * mu), self.shape)
+
+    def site_numbers(self) -> Array:
+        """Each local site's position in a whole field, x fastest."""
+        return np.asarray(np.ravel_multi_index([self.coordinate(mu) for mu in (3, 2, 1, 0)], self.global_shape))
+
+    def neighbour(self, mu: int, step: int) -> int:
+        """The rank `step` blocks further in direction mu."""
+        position = list(self._position)
+        position[mu] += step
+        return int(np.ravel_multi_index(position, self.grid, mode="wrap", order="F"))
+
+    def shift(self, field: Array, mu: int, step: int) -> Array:
+        """The field whose value at site n is field(n + step mu), for a step of 1 or -1. Collective."""
+        shifted = np.roll(field, -step, axis_of(mu))
+        if self.grid[mu] > 1:
+            face = (*[slice(None)] * axis_of(mu), -1 if step > 0 else 0)
+            shifted[face] = self.comm.exchange(shifted[face], self.neighbour(mu, -step), self.neighbour(mu, step))
+        return shifted

@@ -1,0 +1,60 @@
+"""Ending all ranks, with one message, when some or all of them fail."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from distrec.comm.communicator import Communicator
+
+# Seconds to wait for the other ranks to fail too, then for word from those that did.
+_PATIENCE = 1.0
+_ELECTION = 0.3
+# Seconds after which a rank stops waiting for the elected one to abort the run.
+_LAST_RESORT = 10.0
+
+
+class FailureChannel:
+    """A line of its own between the ranks, since those that did not fail may be inside any collective call.
+
+    Creating it is collective.
+    """
+
+    def __init__(self, comm: Communicator) -> None:
+        self._mpi: Any = comm.mpi.Dup() if comm.size > 1 else None
+
+    def fail(self, message: str, status: int) -> int:
+        """Report a failure of this rank.
+
+        If all ranks failed, rank 0 prints its message and all return rank 0's status. Otherwise the
+        lowest rank that failed prints its message and aborts the run.
+        """
+        mpi = self._mpi
+        if mpi is None:
+            _print(message)
+            return status
+        if _wait_for(mpi.Ibarrier().Test, _PATIENCE):
+            if mpi.rank == 0:
+                _print(message)
+            return mpi.bcast(status)
+        # A rank that hears from a lower one leaves the message and the abort to it.
+        for rank in range(mpi.rank + 1, mpi.size):
+            mpi.Isend(b"", rank).Free()
+        if _wait_for(mpi.Iprobe, _ELECTION):
+            time.sleep(_LAST_RESORT)
+        _print(f"{message}\n(on rank {mpi.rank} of {mpi.size})")
+        return mpi.Abort(status)
+
+
+def _print(message: str) -> None:
+    sys.stdout.flush()
+    print(message, file=sys.stderr, flush=True)
+
+
+def _wait_for(condition: Callable[[], bool], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True

@@ -1,0 +1,51 @@
+"""The exchange of a block's faces with its neighbours, by PETSc scatter."""
+
+import itertools
+
+import numpy as np
+
+from distrec.arrays import aligned_empty
+from distrec.comm import petsc
+from distrec.comm.decomposition import DIRECTIONS, Decomposition
+
+
+class Halo:
+    """Buffers for two faces in each split direction, and the scatter between them. All calls are collective.
+
+    For each direction in turn, `send` holds the face for the rank behind, then that for the rank ahead.
+    After `begin` and `end`, `received` holds the face from the rank ahead, then that from the rank behind.
+    Work done between the two calls overlaps with the transfer.
+
+    Parameters
+    ----------
+    width : int
+        Complex numbers per site of a face.
+    """
+
+    def __init__(self, block: Decomposition, width: int) -> None:
+        faces = list(itertools.product([mu for mu in DIRECTIONS if block.grid[mu] > 1], (1, -1)))
+        sizes = [width * block.volume // block.extents[mu] for mu, _ in faces]
+        self.send, self.received = aligned_empty((sum(sizes),)), aligned_empty((sum(sizes),))
+        self._from, self._to = (petsc.vec(block.comm, data, "the halo") for data in (self.send, self.received))
+
+        first = self._from.getOwnershipRange()[0]
+        starts = block.comm.gather(first + np.cumsum([0, *sizes]))
+        wanted = np.concatenate(
+            [starts[block.neighbour(*face)][i] + np.arange(sizes[i]) for i, face in enumerate(faces)]
+        )
+        PETSc = petsc.load()
+        sources = PETSc.IS().createGeneral(wanted.astype(PETSc.IntType), comm=block.comm.mpi)
+        targets = PETSc.IS().createStride(wanted.size, first, 1, comm=block.comm.mpi)
+        self._scatter = PETSc.Scatter().create(self._from, sources, self._to, targets)
+        sources.destroy()
+        targets.destroy()
+
+    def begin(self) -> None:
+        self._scatter.begin(self._from, self._to)
+
+    def end(self) -> None:
+        self._scatter.end(self._from, self._to)
+
+    def close(self) -> None:
+        for item in (self._scatter, self._from, self._to):
+            item.destroy()

@@ -1,0 +1,88 @@
+"""Finding out how this process was started, and giving it its share of the machine."""
+
+import importlib.util
+import os
+import sys
+
+from threadpoolctl import threadpool_limits
+
+from distrec.comm.communicator import Communicator
+from distrec.errors import InputError
+
+# The variables in which Open MPI, MPICH and its relatives, MVAPICH, SLURM and Cray PALS give a process
+# its rank and the number of ranks. Bare PMIx gives only the rank.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
+    ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
+_RANK_ONLY = ("PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE", "PMI_ID")
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "GOTO_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+def launched_as() -> tuple[int, int | None]:
+    """This process's rank and the number of ranks, as the launcher gave them. None is an unknown number."""
+    for rank, size in _LAUNCHERS:
+        if rank in os.environ and size in os.environ:
+            return int(os.environ[rank]), int(os.environ[size])
+    for rank in _RANK_ONLY:
+        if rank in os.environ:
+            return int(os.environ[rank]), None
+    return 0, 1
+
+
+def world() -> Communicator:
+    """All ranks of this run. A process that was started alone does not load MPI."""
+    _, size = launched_as()
+    if size == 1 and "mpi4py.MPI" not in sys.modules:
+        return Communicator()
+    missing = [name for name in ("mpi4py", "petsc4py") if importlib.util.find_spec(name) is None]
+    if missing and size != 1:
+        raise InputError(
+            f"distrec was started on several ranks, but this Python has no {' and no '.join(missing)}. "
+            "Run `make setup` in the checkout and activate .venv, or install the `mpi` extra against a "
+            "complex PETSc (see docs/install.md). Without mpirun, distrec runs on one process as it is."
+        )
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size == 1 and size not in (1, None):
+        raise InputError(
+            f"the launcher started {size} processes, but each sees itself as rank 0 of 1. Use the mpirun of "
+            "the MPI library that mpi4py loads; with srun, pass --mpi=pmix (Open MPI) or --mpi=pmi2 (MPICH)."
+        )
+    return Communicator(MPI.COMM_WORLD)
+
+
+def limit_blas_threads(comm: Communicator) -> int | None:
+    """Limit BLAS to this rank's share of its node's cores, unless the user has chosen. Collective.
+
+    Returns the limit, or None where the user's choice stands.
+    """
+    share = _core_share(comm)
+    if any(os.environ.get(name) for name in _THREAD_VARIABLES):
+        return None
+    import scipy.linalg  # noqa: F401  (the limit reaches only the libraries already loaded)
+
+    threadpool_limits(share)
+    return share
+
+
+def _core_share(comm: Communicator) -> int:
+    mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    if comm.size == 1:
+        return len(mine)
+    from mpi4py import MPI
+
+    node = comm.mpi.Split_type(MPI.COMM_TYPE_SHARED)
+    rivals = sum(1 for cores in node.allgather(mine) if cores & mine)
+    node.Free()
+    return max(1, len(mine) // rivals)

@@ -1,0 +1,82 @@
+"""PETSc Vecs and Mats over local NumPy arrays.
+
+Creating and destroying these objects is collective. Destroy them by hand, in the same order on all ranks:
+a garbage collector does not keep to that.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.comm.communicator import Communicator
+from distrec.errors import InputError
+
+
+@functools.cache
+def load() -> Any:
+    """The module petsc4py.PETSc, initialised."""
+    try:
+        # Whichever starts MPI ends it, and MPI has to outlive PETSc.
+        from mpi4py import MPI  # noqa: F401
+        from petsc4py import PETSc
+    except ImportError as error:
+        raise InputError(
+            f"this needs mpi4py and petsc4py, which could not be imported ({error}). Run `make setup` in "
+            "the checkout and activate .venv, or see docs/install.md."
+        ) from error
+    return PETSc
+
+
+def require(dtype: Any, global_size: int, what: str) -> Any:
+    """petsc4py.PETSc, if its scalars and indices can hold `what`."""
+    PETSc = load()
+    if not np.can_cast(dtype, PETSc.ScalarType):
+        raise InputError(
+            f"{what} is {np.dtype(dtype)}, but this PETSc was built for {np.dtype(PETSc.ScalarType)}. Use one "
+            "configured with --with-scalar-type=complex (`make setup` installs it), or run on one process."
+        )
+    if global_size > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"{what} has {global_size} entries, too many for this PETSc's 32-bit indices. Use one "
+            "configured with --with-64-bit-indices."
+        )
+    return PETSc
+
+
+def communicator_of(comm: Communicator) -> Any:
+    return load().COMM_SELF if comm.mpi is None else comm.mpi
+
+
+def vec(comm: Communicator, local: Array, what: str = "the vector") -> Any:
+    """A Vec that shares its memory with each rank's contiguous array."""
+    global_size = sum(comm.gather(local.size))
+    PETSc = require(local.dtype, global_size, what)
+    return PETSc.Vec().createWithArray(local.reshape(-1), (local.size, global_size), comm=communicator_of(comm))
+
+
+class _Shell:
+    def __init__(self, product: Callable[[Array, Array], None]) -> None:
+        self._product = product
+
+    def mult(self, _mat: Any, x: Any, y: Any) -> None:
+        self._product(x.array_r, y.array_w)
+
+
+def shell(comm: Communicator, size: int, dtype: Any, product: Callable[[Array, Array], None]) -> Any:
+    """A square Mat with `size` local rows, whose `product(x, out)` works on local arrays."""
+    sizes = (size, sum(comm.gather(size)))
+    PETSc = require(dtype, sizes[1], "the operator")
+    mat = PETSc.Mat().createPython((sizes, sizes), _Shell(product), comm=communicator_of(comm))
+    mat.setUp()
+    return mat
+
+
+def aij(comm: Communicator, rows: Any) -> Any:
+    """A square AIJ Mat from each rank's rows, given as a SciPy CSR array with global column numbers."""
+    PETSc = require(rows.dtype, rows.shape[1], "the matrix")
+    rows.sum_duplicates()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=communicator_of(comm))

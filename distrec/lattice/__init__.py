@@ -1,0 +1,1 @@
+"""Gauge fields, their files, and the Wilson-Dirac operator."""

@@ -1,0 +1,76 @@
+/* The stencil for AVX2 with FMA. A register holds two spin components of one colour, so the vectors lie
+ * within a site and the lattice may have any extents. */
+#include "stencil.h"
+
+#ifdef HAVE_X86_PATHS
+#include <immintrin.h>
+
+#define TARGET __attribute__((target("avx2,fma")))
+#define KERNELS avx2_kernels
+
+typedef __m256d Half, Sum;
+
+#define load_half _mm256_loadu_pd
+#define load_sum _mm256_loadu_pd
+#define load_upper _mm256_loadu_pd
+#define store_half _mm256_storeu_pd
+#define store_sum _mm256_storeu_pd
+#define add _mm256_add_pd
+
+INLINE Half load_lower(const double *colour) { return load_half(colour + HALF_COLOUR); }
+INLINE Half scale(Half h, double a) { return _mm256_mul_pd(h, _mm256_set1_pd(a)); }
+INLINE Half swap_parts(Half h) { return _mm256_permute_pd(h, 0x5); }
+INLINE Half swap_spins(Half h) { return _mm256_permute2f128_pd(h, h, 0x1); }
+
+/* sum + s G h */
+INLINE Half add_G(Half sum, Half h, int mu, int s)
+{
+    switch (mu) {
+    case X: return _mm256_fmadd_pd(swap_parts(h), _mm256_setr_pd(s, -s, -s, s), sum);
+    case Y: return _mm256_fmadd_pd(swap_spins(h), _mm256_setr_pd(-s, -s, s, s), sum);
+    case Z: return _mm256_fmadd_pd(_mm256_permute4x64_pd(h, 0x1B), _mm256_setr_pd(s, -s, s, -s), sum);
+    default: return s > 0 ? _mm256_sub_pd(sum, h) : _mm256_add_pd(sum, h);
+    }
+}
+
+INLINE Half project(const double *colour, int mu, int s)
+{
+    return add_G(load_upper(colour), load_lower(colour), mu, s);
+}
+
+INLINE Sum lift(Sum sum, Sum r, int mu, int s) { return add_G(sum, r, mu, mu == T ? s : -s); }
+
+INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
+{
+    EACH_COLOUR(row) {
+        const double *u0 = link + ENTRY(row, 0, dagger), *u1 = link + ENTRY(row, 1, dagger),
+                     *u2 = link + ENTRY(row, 2, dagger);
+        Sum im = _mm256_mul_pd(_mm256_broadcast_sd(u0 + 1), h[0]);
+        im = _mm256_fmadd_pd(_mm256_broadcast_sd(u1 + 1), h[1], im);
+        im = swap_parts(_mm256_fmadd_pd(_mm256_broadcast_sd(u2 + 1), h[2], im));
+        Sum re = _mm256_mul_pd(_mm256_broadcast_sd(u0), h[0]);
+        re = _mm256_fmadd_pd(_mm256_broadcast_sd(u1), h[1], re);
+        re = _mm256_fmadd_pd(_mm256_broadcast_sd(u2), h[2], re);
+        r[row] = dagger ? _mm256_fmadd_pd(im, _mm256_setr_pd(1, -1, 1, -1), re) : _mm256_addsub_pd(re, im);
+    }
+}
+
+INLINE Half add_product(Half sum, const double beta[2], Half h)
+{
+    sum = _mm256_fmadd_pd(h, _mm256_set1_pd(beta[0]), sum);
+    return _mm256_fmadd_pd(swap_parts(h), _mm256_setr_pd(-beta[1], beta[1], -beta[1], beta[1]), sum);
+}
+
+INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, const double beta[2],
+                         const double *y)
+{
+    upper = scale(upper, a), lower = scale(lower, b);
+    if (y) {
+        upper = add_product(upper, beta, load_upper(y));
+        lower = add_product(lower, beta, load_lower(y));
+    }
+    store_half(out, upper), store_half(out + HALF_COLOUR, lower);
+}
+
+#include "kernels.h"
+#endif
