@@ -1,15 +1,20 @@
 """The ranks of a run: one process without MPI, or an MPI communicator."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from distrec.arrays import Array
 from distrec.errors import InputError
+from distrec.timing import Stopwatch
 
 T = TypeVar("T")
+
+
+def _nothing() -> None:
+    pass
 
 
 class Communicator:
@@ -24,6 +29,10 @@ class Communicator:
     ----------
     reductions : int
         The global sums so far. One process counts them too, so that a small run foretells a large one.
+    stopwatch : Stopwatch
+        This rank's time by phase.
+    heartbeat : callable
+        Called on all ranks after each product with a matrix. It may raise, to end a long solve.
     """
 
     def __init__(self, mpi: Any = None) -> None:
@@ -31,6 +40,8 @@ class Communicator:
         self.rank: int = 0 if mpi is None else mpi.rank
         self.size: int = 1 if mpi is None else mpi.size
         self.reductions = 0
+        self.stopwatch = Stopwatch()
+        self.heartbeat: Callable[[], None] = _nothing
 
     def sum(self, local: Any) -> Array:
         """The sum of an array over the ranks."""
@@ -39,7 +50,8 @@ class Communicator:
         if self.size == 1:
             return local
         total = np.empty_like(local)
-        self.mpi.Allreduce(local, total)
+        with self.stopwatch("reductions"):
+            self.mpi.Allreduce(local, total)
         return total
 
     def sum_each(self, *parts: Any) -> list[Array]:
@@ -54,15 +66,32 @@ class Communicator:
 
     def agree(self, value: T) -> T:
         """Rank 0's value. Rounding may differ between ranks, so whatever steers a branch passes through here."""
-        return value if self.size == 1 else self.mpi.bcast(value)
+        if self.size == 1:
+            return value
+        with self.stopwatch("reductions"):
+            return self.mpi.bcast(value)
+
+    def deal(self, parts: Sequence[T] | None) -> T:
+        """This rank's item of a list that rank 0 has."""
+        return parts[0] if parts is not None and self.size == 1 else self.mpi.scatter(parts)
+
+    def all_to_all(self, parts: list[T]) -> list[T]:
+        """From each rank, the item that it has for this one."""
+        return parts if self.size == 1 else self.mpi.alltoall(parts)
 
     def on_root(self, task: Callable[[], T]) -> T:
         """Run a task on rank 0 alone. Every rank gets its value, or the input or file error that it raised."""
         value: Any = None
-        with self.shared_errors():
-            if self.rank == 0:
+        error = None
+        if self.rank == 0:
+            try:
                 value = task()
-        return self.agree(value)
+            except (InputError, OSError) as caught:
+                error = caught
+        value, error = self.agree((value, error))
+        if error:
+            raise error
+        return value
 
     @contextlib.contextmanager
     def shared_errors(self) -> Iterator[None]:

@@ -111,7 +111,7 @@ class Decomposition:
 
     def site_numbers(self) -> Array:
         """Each local site's position in a whole field, x fastest."""
-        return np.asarray(np.ravel_multi_index([self.coordinate(mu) for mu in (3, 2, 1, 0)], self.global_shape))
+        return self.region.positions()
 
     def neighbour(self, mu: int, step: int) -> int:
         """The rank `step` blocks further in direction mu."""
@@ -124,5 +124,7 @@ class Decomposition:
         shifted = np.roll(field, -step, axis_of(mu))
         if self.grid[mu] > 1:
             face = (*[slice(None)] * axis_of(mu), -1 if step > 0 else 0)
-            shifted[face] = self.comm.exchange(shifted[face], self.neighbour(mu, -step), self.neighbour(mu, step))
+            shifted[face] = self.comm.exchange(
+                shifted[face], self.neighbour(mu, -step), self.neighbour(mu, step)
+            )
         return shifted

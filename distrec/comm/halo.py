@@ -23,10 +23,13 @@ class Halo:
     """
 
     def __init__(self, block: Decomposition, width: int) -> None:
+        self._stopwatch = block.comm.stopwatch
         faces = list(itertools.product([mu for mu in DIRECTIONS if block.grid[mu] > 1], (1, -1)))
         sizes = [width * block.volume // block.extents[mu] for mu, _ in faces]
         self.send, self.received = aligned_empty((sum(sizes),)), aligned_empty((sum(sizes),))
-        self._from, self._to = (petsc.vec(block.comm, data, "the halo") for data in (self.send, self.received))
+        self._from, self._to = (
+            petsc.vec(block.comm, data, "the halo") for data in (self.send, self.received)
+        )
 
         first = self._from.getOwnershipRange()[0]
         starts = block.comm.gather(first + np.cumsum([0, *sizes]))
@@ -41,10 +44,12 @@ class Halo:
         targets.destroy()
 
     def begin(self) -> None:
-        self._scatter.begin(self._from, self._to)
+        with self._stopwatch("halo_wait"):
+            self._scatter.begin(self._from, self._to)
 
     def end(self) -> None:
-        self._scatter.end(self._from, self._to)
+        with self._stopwatch("halo_wait"):
+            self._scatter.end(self._from, self._to)
 
     def close(self) -> None:
         for item in (self._scatter, self._from, self._to):

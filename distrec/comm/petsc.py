@@ -12,7 +12,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
-from distrec.errors import InputError
+from distrec.errors import CollectiveError, InputError
 
 
 @functools.cache
@@ -28,6 +28,15 @@ def load() -> Any:
             "the checkout and activate .venv, or see docs/install.md."
         ) from error
     return PETSc
+
+
+@functools.cache
+def has_complex() -> bool:
+    """Whether a PETSc with complex128 scalars is installed."""
+    try:
+        return bool(np.dtype(load().ScalarType) == np.complex128)
+    except InputError:
+        return False
 
 
 def require(dtype: Any, global_size: int, what: str) -> Any:
@@ -54,7 +63,9 @@ def vec(comm: Communicator, local: Array, what: str = "the vector") -> Any:
     """A Vec that shares its memory with each rank's contiguous array."""
     global_size = sum(comm.gather(local.size))
     PETSc = require(local.dtype, global_size, what)
-    return PETSc.Vec().createWithArray(local.reshape(-1), (local.size, global_size), comm=communicator_of(comm))
+    return PETSc.Vec().createWithArray(
+        local.reshape(-1), (local.size, global_size), comm=communicator_of(comm)
+    )
 
 
 class _Shell:
@@ -64,6 +75,8 @@ class _Shell:
     def mult(self, _mat: Any, x: Any, y: Any) -> None:
         self._product(x.array_r, y.array_w)
 
+    apply = mult  # the name under which a preconditioner is called
+
 
 def shell(comm: Communicator, size: int, dtype: Any, product: Callable[[Array, Array], None]) -> Any:
     """A square Mat with `size` local rows, whose `product(x, out)` works on local arrays."""
@@ -72,6 +85,61 @@ def shell(comm: Communicator, size: int, dtype: Any, product: Callable[[Array, A
     mat = PETSc.Mat().createPython((sizes, sizes), _Shell(product), comm=communicator_of(comm))
     mat.setUp()
     return mat
+
+
+def fgmres(
+    comm: Communicator,
+    multiply: Callable[[Array, Array], None],
+    precondition: Callable[[Array, Array], None],
+    monitor: Callable[[Any, int, float], None],
+    b: Array,
+    atol: float,
+    restart: int,
+    max_steps: int,
+) -> tuple[Array, int, str | None]:
+    """x, the steps taken and any reason for failure, of a KSP that PETSc's options may change in every way."""
+    PETSc, x = load(), np.zeros_like(b)
+    raised: list[BaseException] = []
+
+    def guarded(task: Callable[[Array, Array], None]) -> Callable[[Array, Array], None]:
+        """An exception must not cross PETSc, which would leave Vecs locked. NaN ends its solve cleanly."""
+
+        def run(v: Array, out: Array) -> None:
+            try:
+                if not raised:
+                    task(v, out)
+            except CollectiveError as error:
+                raised.append(error)
+            if raised:
+                out[...] = np.nan
+
+        return run
+
+    A, vectors = shell(comm, b.size, b.dtype, guarded(multiply)), (vec(comm, b.copy()), vec(comm, x))
+    ksp = PETSc.KSP().create(communicator_of(comm))
+    ksp.setOperators(A)
+    ksp.setType("fgmres")
+    ksp.setGMRESRestart(restart)
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(_Shell(guarded(precondition)))
+    ksp.setTolerances(rtol=0, atol=atol, max_it=max_steps)
+    ksp.setMonitor(monitor)
+    try:
+        ksp.setFromOptions()
+        ksp.setUp()
+    except PETSc.Error as error:
+        lines = [line.partition("]")[2].strip() for line in str(error).splitlines() if "() at " not in line]
+        raise InputError(f"PETSc refuses its options: {' '.join(filter(None, lines))}") from None
+    ksp.solve(*vectors)
+    steps, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
+    for item in (ksp, A, *vectors):
+        item.destroy()
+    if raised:
+        raise raised[0]
+    names = {
+        value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")
+    }
+    return x, steps, names.get(reason, str(reason)) if reason < 0 else None
 
 
 def aij(comm: Communicator, rows: Any) -> Any:

@@ -8,10 +8,22 @@ import numpy as np
 from distrec.arrays import Array
 from distrec.comm.decomposition import DIRECTIONS, Decomposition
 
+_TIME = 3
+
 
 @dataclass(frozen=True, eq=False)
 class GaugeField:
-    """This rank's links U_mu(n), as complex128 of shape (t, z, y, x, mu, row, column)."""
+    """A gauge field, as `read_gauge` returns it.
+
+    Attributes
+    ----------
+    links : ndarray
+        This rank's links U_mu(n), as complex128 of shape (t, z, y, x, mu, row, column).
+    slices : tuple of slice
+        Where this rank's block lies in a whole field.
+    lattice : tuple of int
+        The extents (x, y, z, t) of the whole field.
+    """
 
     block: Decomposition
     links: Array
@@ -21,20 +33,31 @@ class GaugeField:
         """The free field."""
         return cls(block, np.tile(np.eye(3, dtype=np.complex128), (*block.shape, 4, 1, 1)))
 
+    @property
+    def lattice(self) -> tuple[int, ...]:
+        return self.block.lattice
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        return self.block.slices
+
     def direction(self, mu: int) -> Array:
         """A view of the links U_mu."""
         return self.links[..., mu, :, :]
 
     def plaquette(self) -> float:
         """The mean of Re tr U_mu(n) U_nu(n+mu) U_mu(n+nu)* U_nu(n)* / 3. Collective."""
-        U, shift = self.direction, self.block.shift
-        total = sum(
-            np.vdot(U(nu) @ shift(U(mu), nu, 1), U(mu) @ shift(U(nu), mu, 1)).real
-            for mu, nu in itertools.combinations(DIRECTIONS, 2)
-        )
+        links, shift, total = self.links, self.block.shift, 0.0
+        beyond = shift(links[:1], _TIME, 1)
+        for t in range(len(links)):  # a time slice at a time, to keep the temporaries small
+            here, later = links[t : t + 1], links[t + 1 : t + 2] if t + 1 < len(links) else beyond
+            for mu, nu in itertools.combinations(DIRECTIONS, 2):
+                U_mu, U_nu = here[..., mu, :, :], here[..., nu, :, :]
+                U_mu_ahead = later[..., mu, :, :] if nu == _TIME else shift(U_mu, nu, 1)
+                total += np.vdot(U_nu @ U_mu_ahead, U_mu @ shift(U_nu, mu, 1)).real
         return float(self.block.comm.sum(total)) / (18 * self.block.global_volume)
 
     def link_trace(self) -> float:
         """The mean of Re tr U_mu(n) / 3. Collective."""
-        total = np.trace(self.links, axis1=-2, axis2=-1).real.sum()
+        total = sum(self.links[..., i, i].real.sum() for i in range(3))
         return float(self.block.comm.sum(total)) / (12 * self.block.global_volume)

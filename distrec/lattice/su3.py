@@ -10,8 +10,11 @@ def dagger(u: Array) -> Array:
 
 
 def third_row(u: Array) -> Array:
-    """The row that completes the first two rows of u to a matrix in SU(3)."""
-    return np.cross(u[..., 0, :], u[..., 1, :]).conj()
+    """The row that completes the first two rows of u to a matrix in SU(3): their conjugate cross product."""
+    row = np.empty_like(u[..., 0, :])
+    for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+        np.subtract(u[..., 0, j] * u[..., 1, k], u[..., 0, k] * u[..., 1, j], out=row[..., i])
+    return np.conjugate(row, out=row)
 
 
 def reunitarise(u: Array) -> Array:
@@ -25,8 +28,13 @@ def reunitarise(u: Array) -> Array:
     return result
 
 
-def distance(u: Array) -> Array:
-    """How far each matrix is from SU(3): the largest violation of the conditions on its rows."""
-    a, b = u[..., 0, :], u[..., 1, :]
-    conditions = [np.einsum("...i,...i", v.conj(), w) - target for v, w, target in ((a, a, 1), (b, b, 1), (a, b, 0))]
-    return np.maximum(np.abs(conditions).max(axis=0), np.abs(u[..., 2, :] - third_row(u)).max(axis=-1))
+def distance(u: Array, *, rows: int = 3) -> Array:
+    """How far each matrix is from SU(3): the norm of the violations of the conditions on its first rows."""
+    parts = np.ascontiguousarray(u).view(np.float64)
+    lengths = np.einsum("...i,...i", parts[..., :2, :], parts[..., :2, :]) - 1
+    overlap = sum(u[..., 0, i].conj() * u[..., 1, i] for i in range(3))
+    squares = lengths[..., 0] ** 2 + lengths[..., 1] ** 2 + np.real(overlap) ** 2 + np.imag(overlap) ** 2
+    if rows == 3:
+        gap = (u[..., 2, :] - third_row(u)).view(np.float64)
+        squares += np.einsum("...i,...i", gap, gap)
+    return np.sqrt(squares)

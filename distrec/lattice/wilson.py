@@ -9,91 +9,166 @@ import numpy as np
 from distrec import noise
 from distrec.arrays import Array, aligned_empty
 from distrec.comm import petsc
+from distrec.comm.decomposition import Decomposition
 from distrec.comm.halo import Halo
+from distrec.comm.layout import Layout
 from distrec.errors import InputError
+from distrec.krylov.operator import Derived, Operator
 from distrec.lattice import _stencil, reference
 from distrec.lattice.gauge import GaugeField
 
 _HALF_SPINOR = 6
 _TIME = 3
+_LARGEST_MU = 100
+# The time of one application, in units of the time to read one vector.
+_COST = 5.0
 
 
 def simd_path() -> str:
     """The stencil's code path: that named by DISTREC_SIMD, or else the widest that this processor has."""
     path = os.environ.get("DISTREC_SIMD") or _stencil.PATHS[0]
     if path not in _stencil.PATHS:
-        raise InputError(f"DISTREC_SIMD is {path!r}, but this processor runs only {', '.join(_stencil.PATHS)}.")
+        raise InputError(
+            f"DISTREC_SIMD is {path!r}, but this processor runs only {', '.join(_stencil.PATHS)}."
+        )
     return path
 
 
-class WilsonOperator:
-    """Q = Gamma5 D, or D, on the ranks of a gauge field. `reference` has the formula.
+class SpinorLayout(Layout):
+    """Fields have the axes (t, z, y, x, spin, colour). The stencil wants colour before spin."""
 
-    It acts on vectors: flat arrays that hold this rank's block in the stencil's order. `to_vector` and
-    `to_field` convert from and to shape (t, z, y, x, spin, colour). Creating, applying and closing the
-    operator are collective.
+    def __init__(self, block: Decomposition) -> None:
+        super().__init__(block.comm, block.region, (4, 3))
+
+    def to_field(self, vector: Array) -> Array:
+        return vector.reshape(*self.region.shape, 3, 4).swapaxes(-1, -2)
+
+
+class WilsonOperator:
+    """The Wilson-Dirac operator D with chemical potential, or Q = Gamma5 D, on the ranks of a gauge field.
+
+    ``operator @ psi`` applies it to this rank's block of a spinor field, of shape (t, z, y, x, 4, 3).
+    Creating, applying and closing it are collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+        Later changes to it do not reach the operator.
+    mass, kappa : float
+        Give one of them: mass = 1/(2 kappa) - 4.
+    mu : float, optional
+        The chemical potential.
+    boundary : {"antiperiodic", "periodic"}, optional
+        In time.
+    form : {"Q", "Q2", "D"}, optional
+        Which matrix this is. "Q2" is the square of Q.
+    copy : bool, optional
+        If False, the operator takes over the links and changes them. Do not use `gauge` afterwards.
 
     Attributes
     ----------
-    gauge : GaugeField
-        The operator's own copy of the links, with the boundary's sign in them.
+    shape : tuple of int
+        That of this rank's block of a spinor field.
     matvecs : int
-        The applications so far.
+        The applications of Q or D so far.
     """
 
     dtype = np.dtype(np.complex128)
 
     def __init__(
-        self, gauge: GaugeField, mass: float, mu: float = 0.0, *, antiperiodic: bool = True, gamma5: bool = True
+        self,
+        gauge: GaugeField,
+        *,
+        mass: float | None = None,
+        kappa: float | None = None,
+        mu: float = 0.0,
+        boundary: str = "antiperiodic",
+        form: str = "Q",
+        copy: bool = True,
     ) -> None:
+        if (mass is None) == (kappa is None) or kappa == 0:
+            raise InputError("give either mass or a non-zero kappa.")
+        self.mass = float(1 / (2 * kappa) - 4 if kappa else mass)  # type: ignore[arg-type]
+        if not (math.isfinite(self.mass) and abs(mu) < _LARGEST_MU):
+            raise InputError(
+                f"mass = {self.mass} and mu = {mu}: both must be finite, and |mu| below {_LARGEST_MU}."
+            )
+        if boundary not in ("antiperiodic", "periodic") or form not in ("Q", "Q2", "D"):
+            raise InputError(
+                f'boundary = {boundary!r} and form = {form!r}: expected "antiperiodic" or "periodic", '
+                'and "Q", "Q2" or "D".'
+            )
+        self.mu, self.boundary, self.form = mu, boundary, form
         self.block = block = gauge.block
-        self.comm = block.comm
-        self.mass, self.mu, self.gamma5 = mass, mu, gamma5
-        self.size, self.global_size = 12 * block.volume, 12 * block.global_volume
-        self.hermitian = gamma5 and mu == 0
+        self.comm, self.layout = block.comm, SpinorLayout(block)
+        self.shape, self.size, self.global_size = self.layout.shape, self.layout.size, self.layout.global_size
+        self.hermitian = form != "D" and mu == 0
+        self.cost = _COST * (2 if form == "Q2" else 1)
         self.matvecs = 0
+        self.identity = object()  # stands for this operator without keeping its links alive
 
-        self.gauge = GaugeField(block, aligned_empty(gauge.links.shape))
-        self.gauge.links[...] = gauge.links
-        if antiperiodic:
-            self.gauge.direction(_TIME)[block.coordinate(_TIME) == block.lattice[_TIME] - 1] *= -1
+        self._gauge = GaugeField(block, aligned_empty(gauge.links.shape)) if copy else gauge
+        if copy:
+            self._gauge.links[...] = gauge.links
+        if boundary == "antiperiodic":
+            self._gauge.direction(_TIME)[block.coordinate(_TIME) == block.lattice[_TIME] - 1] *= -1
 
-        split = tuple(ranks > 1 for ranks in block.grid)
-        self._stencil = _stencil.Stencil(
-            simd_path(), self.gauge.links, block.extents, split, 4 + mass, math.exp(mu), -1 if gamma5 else 1
-        )
-        self._halo = Halo(block, _HALF_SPINOR) if any(split) else None
+        self._stencil = self._make_stencil(self.mass, gamma5=form != "D")
+        self._halo = Halo(block, _HALF_SPINOR) if block.comm.size > 1 else None
+        self._halfway = aligned_empty((self.size,)) if form == "Q2" else None
 
-    def apply(self, x: Array, out: Array, alpha: float = 1, beta: complex = 0, y: Array | None = None) -> None:
-        """out = alpha A x + beta y. `y` may be `x` or `out`, but `out` must not be `x`."""
+    def __matmul__(self, field: Array) -> Array:
+        out = aligned_empty((self.size,))
+        self.apply(self.layout.to_vector(field, self.dtype), out)
+        return np.ascontiguousarray(self.layout.to_field(out))
+
+    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
+        """out = alpha A x + beta y, for flat arrays in the stencil's own order."""
         if x.dtype != self.dtype or out.dtype != self.dtype or (y is not None and y.dtype != self.dtype):
-            raise TypeError("the stencil works on complex128 vectors; make them with to_vector")
+            raise TypeError("the stencil works on complex128 vectors")
+        if self._halfway is not None:
+            self._hop(self._stencil, x, self._halfway, 1, 0, None)
+            x = self._halfway
+        self._hop(self._stencil, x, out, alpha, beta, y)
+
+    def _make_stencil(self, mass: float, *, gamma5: bool) -> _stencil.Stencil:
+        split = tuple(ranks > 1 for ranks in self.block.grid)
+        numbers = (4 + mass, math.exp(self.mu), -1 if gamma5 else 1)
+        return _stencil.Stencil(simd_path(), self._gauge.links, self.block.extents, split, *numbers)
+
+    def _hop(
+        self, stencil: _stencil.Stencil, x: Array, out: Array, alpha: float, beta: float, y: Array | None
+    ) -> None:
         self.matvecs += 1
         halo = self._halo
         if halo:
-            self._stencil.pack(x, halo.send)
+            stencil.pack(x, halo.send)
             halo.begin()
-        self._stencil.sweep(x, out, alpha, beta.real, beta.imag, y)
+        stencil.sweep(x, out, alpha, beta, y)
         if halo:
             halo.end()
-            self._stencil.unpack(halo.received, out, alpha)
+            stencil.unpack(halo.received, out, alpha)
 
-    def to_vector(self, field: Array) -> Array:
-        vector = aligned_empty((self.size,))
-        self.to_field(vector)[...] = field
-        return vector
+    def dirac(self, mass: float) -> Operator:
+        """D at another mass, on the same links. Its products count as this operator's."""
+        return _Sibling(self, self._make_stencil(mass, gamma5=False))
 
-    def to_field(self, vector: Array) -> Array:
-        """A view of a vector with the axes (t, z, y, x, spin, colour)."""
-        return vector.reshape(*self.block.shape, 3, 4).swapaxes(-1, -2)
+    @staticmethod
+    def times_gamma5(vector: Array) -> None:
+        """Multiply a vector in the stencil's order by Gamma5, in place."""
+        parts = vector.view(np.float64).reshape(-1, 8)
+        parts *= (1.0, 1.0, 1.0, 1.0, -1.0, -1.0, -1.0, -1.0)
 
     def random(self, seed: int) -> Array:
-        """A Gaussian vector that is the same however the lattice is split."""
-        return noise.gaussian((noise.PROBE, seed), self.block.site_numbers(), 12).reshape(-1)
+        return self.layout.gaussian((noise.PROBE, seed), self.dtype)
 
-    def vec(self, vector: Array) -> Any:
-        """A PETSc Vec that shares a vector's memory."""
-        return petsc.vec(self.comm, vector, "a spinor field")
+    def vec(self, field: Array) -> Any:
+        """A PETSc Vec with a copy of a field, in the order that `mat` expects."""
+        return petsc.vec(self.comm, self.layout.to_vector(field, self.dtype), "a spinor field")
+
+    def field(self, vec: Any) -> Array:
+        """This rank's block of the field that a PETSc Vec holds, sharing its memory."""
+        return self.layout.to_field(vec.array)
 
     def mat(self) -> Any:
         """A PETSc Mat whose product is the stencil."""
@@ -105,12 +180,28 @@ class WilsonOperator:
 
     def sparse_rows(self) -> Any:
         """This rank's rows as a SciPy CSR array. Columns count through the ranks' vectors in turn."""
+        if self.form == "Q2":
+            raise InputError('only the forms "Q" and "D" can be assembled.')
         first = sum(self.comm.gather(self.size)[: self.comm.rank])
-        unknowns = self.to_field(first + np.arange(self.size))
-        left = reference.GAMMA5 if self.gamma5 else np.eye(4)
-        return reference.wilson_rows(self.gauge, self.mass, self.mu, unknowns, left).tocsr()[first : first + self.size]
+        unknowns = self.layout.to_field(first + np.arange(self.size))
+        left = reference.GAMMA5 if self.form == "Q" else np.eye(4)
+        rows = reference.wilson_rows(self._gauge, self.mass, self.mu, unknowns, left)
+        return rows.tocsr()[first : first + self.size]
 
     def close(self) -> None:
         """Release the halo's PETSc objects."""
         if self._halo:
             self._halo.close()
+
+
+class _Sibling(Derived):
+    def __init__(self, owner: WilsonOperator, stencil: _stencil.Stencil) -> None:
+        super().__init__(owner, _COST)
+        self._owner, self._stencil = owner, stencil
+
+    @property
+    def hermitian(self) -> bool:
+        return False
+
+    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
+        self._owner._hop(self._stencil, x, out, alpha, beta, y)

@@ -55,19 +55,12 @@ INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
     }
 }
 
-INLINE Half add_product(Half sum, const double beta[2], Half h)
-{
-    sum = _mm256_fmadd_pd(h, _mm256_set1_pd(beta[0]), sum);
-    return _mm256_fmadd_pd(swap_parts(h), _mm256_setr_pd(-beta[1], beta[1], -beta[1], beta[1]), sum);
-}
-
-INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, const double beta[2],
-                         const double *y)
+INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y)
 {
     upper = scale(upper, a), lower = scale(lower, b);
     if (y) {
-        upper = add_product(upper, beta, load_upper(y));
-        lower = add_product(lower, beta, load_lower(y));
+        upper = add(upper, scale(load_upper(y), beta));
+        lower = add(lower, scale(load_lower(y), beta));
     }
     store_half(out, upper), store_half(out + HALF_COLOUR, lower);
 }

@@ -101,16 +101,11 @@ INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
     }
 }
 
-INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, const double beta[2],
-                         const double *y)
+INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y)
 {
     Vector result = fold(upper, lower) * (Vector){a, a, a, a, b, b, b, b};
-    if (y) {
-        Vector v = load(y, COLOUR);
-        double im = beta[1];
-        result += v * beta[0];
-        result += PERMUTE(v, 1, 0, 3, 2, 5, 4, 7, 6) * (Vector){-im, im, -im, im, -im, im, -im, im};
-    }
+    if (y)
+        result += load(y, COLOUR) * beta;
     store(out, result, COLOUR);
 }
 

@@ -71,11 +71,11 @@ INLINE void add_direction(Spinor *sum, const double *psi, const double *links, i
 }
 
 /* D psi = -1/2 (-2 (4 + m) psi + hops) */
-TARGET static void sweep(const Block *block, const double *x, double *out, double alpha,
-                         const double beta[2], const double *y)
+TARGET static void sweep(const Block *block, const double *x, double *out, double alpha, double beta,
+                         const double *y)
 {
     const Block local = *block, *b = &local;
-    const double time_weights[2] = {b->fugacity, 1 / b->fugacity}, shift[2] = {beta[0], beta[1]};
+    const double time_weights[2] = {b->fugacity, 1 / b->fugacity};
     const double diagonal = -2 * b->diagonal, upper = -alpha / 2, lower = upper * b->lower_sign;
     ptrdiff_t site = 0;
     for (ptrdiff_t it = 0; it < b->extent[T]; it++)
@@ -95,7 +95,7 @@ TARGET static void sweep(const Block *block, const double *x, double *out, doubl
                     add_direction(&sum, psi, links, T, nt, time_weights);
                     EACH_COLOUR(c) {
                         ptrdiff_t at = site * SPINOR + c * COLOUR;
-                        store_colour(out + at, sum.upper[c], sum.lower[c], upper, lower, shift, y ? y + at : NULL);
+                        store_colour(out + at, sum.upper[c], sum.lower[c], upper, lower, beta, y ? y + at : NULL);
                     }
                 }
             }
@@ -138,11 +138,11 @@ TARGET static void pack(const Block *b, const double *x, double *halo)
 
 INLINE void add_remote_hop(const Block *b, double *out, const Sum r[3], int mu, int s, double alpha)
 {
-    static const double zero[HALF_COLOUR], one[2] = {1, 0};
+    static const double zero[HALF_COLOUR];
     double a = -alpha / 2 * (mu != T ? 1 : s == FORWARD ? b->fugacity : 1 / b->fugacity);
     EACH_COLOUR(c) {
         double *colour = out + c * COLOUR;
-        store_colour(colour, r[c], lift(load_sum(zero), r[c], mu, s), a, a * b->lower_sign, one, colour);
+        store_colour(colour, r[c], lift(load_sum(zero), r[c], mu, s), a, a * b->lower_sign, 1, colour);
     }
 }
 

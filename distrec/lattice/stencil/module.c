@@ -126,8 +126,8 @@ static PyObject *stencil_pack(Stencil *self, PyObject *args)
 static PyObject *stencil_sweep(Stencil *self, PyObject *args)
 {
     Py_buffer x, out, y;
-    double alpha, beta[2];
-    if (!PyArg_ParseTuple(args, "y*w*dddz*", &x, &out, &alpha, &beta[0], &beta[1], &y))
+    double alpha, beta;
+    if (!PyArg_ParseTuple(args, "y*w*ddz*", &x, &out, &alpha, &beta, &y))
         return NULL;
     int ok = has_size(&x, self->field_bytes, "x") && has_size(&out, self->field_bytes, "out") &&
              (!y.buf || has_size(&y, self->field_bytes, "y")) && are_apart(&x, &out);

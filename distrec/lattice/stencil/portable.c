@@ -55,13 +55,12 @@ INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
     }
 }
 
-INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, const double beta[2],
-                         const double *y)
+INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y)
 {
     upper = scale(upper, a), lower = scale(lower, b);
     if (y) {
-        upper = add_product(upper, beta[0], beta[1], load_upper(y));
-        lower = add_product(lower, beta[0], beta[1], load_lower(y));
+        upper = add(upper, scale(load_upper(y), beta));
+        lower = add(lower, scale(load_lower(y), beta));
     }
     store_half(out, upper), store_half(out + HALF_COLOUR, lower);
 }

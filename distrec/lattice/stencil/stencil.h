@@ -51,8 +51,7 @@ typedef struct {
     /* Fill the halo buffer that the neighbouring ranks need. */
     void (*pack)(const Block *, const double *x, double *halo);
     /* out = alpha A x + beta y, less the hops from other ranks. y may be NULL, x or out. */
-    void (*sweep)(const Block *, const double *x, double *out, double alpha, const double beta[2],
-                  const double *y);
+    void (*sweep)(const Block *, const double *x, double *out, double alpha, double beta, const double *y);
     /* Add alpha times the hops from other ranks to out. */
     void (*unpack)(const Block *, const double *halo, double *out, double alpha);
 } Kernels;

@@ -1,0 +1,7 @@
+"""python -m distrec, the same as the `distrec` script."""
+
+import sys
+
+from distrec.cli import main
+
+sys.exit(main())

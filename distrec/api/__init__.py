@@ -1,0 +1,1 @@
+"""The Python interface: any kind of matrix and vector in, the same kind out."""

@@ -1,0 +1,77 @@
+"""Users' matrices and vectors to the solver's, and its results back."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from distrec.arrays import Array
+from distrec.comm import petsc
+from distrec.comm.layout import Layout
+from distrec.errors import ConvergenceWarning, InputError
+from distrec.krylov.result import Result
+from distrec.lattice.wilson import WilsonOperator
+from distrec.matrices.operators import Distributed, Explicit, Implicit, MatrixOperator, working_type
+
+R = TypeVar("R", bound=Result)
+
+
+def _is_petsc(item: Any, kind: str) -> bool:
+    return "petsc4py.PETSc" in sys.modules and isinstance(item, getattr(petsc.load(), kind))
+
+
+@contextlib.contextmanager
+def adapted(A: Any) -> Iterator[MatrixOperator | WilsonOperator]:
+    if isinstance(A, WilsonOperator):
+        yield A
+        return
+    operator = (
+        Distributed(A)
+        if _is_petsc(A, "Mat")
+        else Implicit(A)
+        if isinstance(A, LinearOperator)
+        else Explicit(A)
+    )
+    try:
+        yield operator
+    except InputError:
+        operator.close()  # all ranks raise this one; after any other, a collective call might hang
+        raise
+    operator.close()
+
+
+def as_vector(operator: MatrixOperator | WilsonOperator, b: Any, what: str = "b") -> Array:
+    """A user's vector in the solver's order, real if it and the operator are on all ranks. Collective."""
+    layout = operator.layout
+    with layout.comm.shared_errors():
+        if _is_petsc(b, "Vec"):
+            field = b.array_r if b.getSize() == layout.global_size else np.empty(b.getSize(), bool)
+            field = layout.to_field(field) if field.size == layout.size else field
+        else:
+            field = np.asarray(b.toarray() if hasattr(b, "toarray") else b)
+        dtype = np.result_type(working_type(field.dtype, what), operator.dtype)
+        if field.shape not in (layout.shape, (layout.size,), (layout.size, 1)):
+            whole = "" if layout.comm.size == 1 else f" on rank {layout.comm.rank}"
+            raise InputError(f"{what} has shape {field.shape}, but A needs {layout.shape}{whole}.")
+    return layout.to_vector(field.reshape(layout.shape), np.result_type(*layout.comm.gather(dtype)))
+
+
+def like(b: Any, layout: Layout, x: Array) -> Any:
+    """The solver's vector as the kind of thing that b is. Collective."""
+    if not _is_petsc(b, "Vec"):
+        return np.ascontiguousarray(layout.to_field(x)).reshape(np.shape(b))
+    petsc.require(x.dtype, layout.global_size, "the result")
+    vec = b.duplicate()
+    vec.array_w[...] = x
+    return vec
+
+
+def warn_if_missed(result: R) -> R:
+    if result.converged is False:
+        message = f"the error estimate is {result.error_estimate:.1e}, above rtol: {result.reason}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return result

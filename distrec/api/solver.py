@@ -1,0 +1,174 @@
+"""f(A)b, for one problem or a sequence."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distrec.api.convert import adapted, as_vector, like, warn_if_missed
+from distrec.arrays import Array
+from distrec.comm.launch import limit_blas_threads
+from distrec.comm.layout import Layout
+from distrec.errors import InputError
+from distrec.krylov import snapshot
+from distrec.krylov.custom import Dense
+from distrec.krylov.functions import NAMED, Function, Sign
+from distrec.krylov.result import Result
+from distrec.krylov.settings import Settings
+from distrec.krylov.solver import Solver
+from distrec.krylov.space import orthonormal_basis
+from distrec.lattice.wilson import WilsonOperator
+from distrec.matrices.operators import MatrixOperator
+from distrec.validation import validate
+
+FunctionLike = str | Function | Callable[[Array], Array]
+
+
+class RecycledFOM:
+    """A solver for a sequence of problems f(A)b, each of which speeds up the next.
+
+    It approximates f(A)b in the sum of a Krylov space and a space U of Ritz vectors kept from earlier
+    problems [1]_. A and b may both change, and a matrix that was changed in place is noticed. With a
+    distributed A, all methods are collective.
+
+    Parameters
+    ----------
+    function : str, Exp, Power, Stieltjes or callable
+        "sign", "invsqrt", "sqrt", "log", "inv" or "exp"; an object for a function with parameters; or a
+        callable on small dense matrices, such as `scipy.linalg.cosm`.
+    **settings
+        The keys of a job file's [solver]. The usual ones are `rtol` (1e-10), the bound on the relative
+        error of each result, and `recycle` (20), the number of vectors in U.
+
+    References
+    ----------
+    .. [1] L. Burke, A. Frommer, G. Ramirez-Hidalgo and K. M. Soodhalter, "Krylov subspace recycling for
+       matrix functions", arXiv:2209.14163.
+
+    Examples
+    --------
+    >>> A = np.diag([1.0, 4.0, 16.0])
+    >>> RecycledFOM("invsqrt").apply(A, np.ones(3)).x.round(8)
+    array([1.  , 0.5 , 0.25])
+    """
+
+    def __init__(self, function: FunctionLike, **settings: Any) -> None:
+        for key, kind in (("t", "Exp"), ("exponent", "Power")):
+            if key in settings:
+                raise InputError(f"{key} belongs to the function: pass distrec.{kind}({settings[key]!r}).")
+        self._solver = Solver(_resolve(function), validate(Settings, settings, "solver settings"))
+        self._layout: Layout | None = None
+
+    def apply(self, A: Any, b: Any, *, U: Any = None) -> Result:
+        """Compute f(A)b.
+
+        Parameters
+        ----------
+        A : array, sparse array, LinearOperator, PETSc Mat or WilsonOperator
+            A square matrix. Whatever its type, the work is done in double precision.
+        b : array or PETSc Vec
+            A vector; a Vec for a Mat; this rank's block of a spinor field for a WilsonOperator.
+        U : array of shape (n, k), or a sequence of vectors like b, optional
+            Any vectors to use as the recycled space of this problem, in place of the solver's own.
+
+        Returns
+        -------
+        Result
+            Its `x` is of the same kind and shape as b. It is real if A, b and f are.
+
+        Raises
+        ------
+        InputError
+            A ValueError, for NaN or Inf, shapes that do not match, or an eigenvalue where f is undefined.
+            The solver stays usable.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the result missed `rtol`. Its `converged` is then False.
+        """
+        with adapted(A) as operator:
+            layout = operator.layout
+            if self._layout is None and layout.comm.size > 1:
+                limit_blas_threads(layout.comm)
+            vector = as_vector(operator, b)
+            if U is not None:
+                self._solver.recycler.give(self._basis(operator, U))
+            result = self._solver.solve(operator, vector)
+        self._layout = layout
+        return warn_if_missed(replace(result, x=like(b, layout, result.x)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the recycled space to a file, which any number of ranks can load.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        state = None if self._layout is None else self._solver.snapshot(self._layout.comm)
+        if state is None or self._layout is None:
+            raise InputError("there is no recycled space to save. Solve a problem first, with recycle > 0.")
+        snapshot.write(self._layout, Path(path), state)
+
+    def load(self, path: str | os.PathLike[str], A: Any) -> None:
+        """Take the recycled space from a file that `save` wrote, or from a job's checkpoint.
+
+        Parameters
+        ----------
+        path : str or path
+        A
+            The next problem's matrix, which tells how to split the vectors over ranks. If the space was
+            saved with this matrix and function, the solver goes on where that one stopped.
+        """
+        with adapted(A) as operator:
+            self._solver.restore(operator, snapshot.read(operator.layout, Path(path)))
+        self._layout = operator.layout
+
+    def _basis(self, operator: MatrixOperator | WilsonOperator, U: Any) -> Array:
+        if not self._solver.settings.recycles:
+            raise InputError(
+                f"method {self._solver.settings.method} has no use for U. Choose an rfom method."
+            )
+        columns = U
+        if isinstance(U, np.ndarray) and len(operator.layout.shape) == 1:
+            columns = np.asarray(U).T if U.ndim == 2 else [U]
+        vectors = [as_vector(operator, column, "a vector of U") for column in columns]
+        return orthonormal_basis(operator.comm, np.array(vectors).reshape(len(vectors), operator.size))
+
+
+def apply(function: FunctionLike, A: Any, b: Any, **settings: Any) -> Result:
+    """Compute a single f(A)b.
+
+    Parameters
+    ----------
+    function, **settings
+        As for `RecycledFOM`.
+    A, b
+        As for `RecycledFOM.apply`.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> apply("sqrt", np.diag([1.0, 4.0]), [1, 1]).x.round(8)
+    array([1., 2.])
+    """
+    return RecycledFOM(function, **settings).apply(A, b)
+
+
+def _resolve(function: FunctionLike) -> Function | Sign:
+    if isinstance(function, Function):
+        return function
+    if isinstance(function, str) and function.strip().lower() in NAMED:
+        return NAMED[function.strip().lower()]
+    if callable(function) and not isinstance(function, type):
+        return Dense(function)
+    raise InputError(
+        f"unknown function {function!r}. Give one of {', '.join(NAMED)}; distrec.Exp(t), "
+        "distrec.Power(exponent) or distrec.Stieltjes(density); or a callable on dense matrices."
+    )

@@ -1,0 +1,163 @@
+"""The commands gauge info, gauge convert and gauge generate."""
+
+import argparse
+import itertools
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from distrec.cli.arguments import checked
+from distrec.cli.jobs import print_facts
+from distrec.comm.communicator import Communicator
+from distrec.comm.decomposition import Decomposition, spell
+from distrec.comm.files import check_writable
+from distrec.comm.launch import limit_blas_threads
+from distrec.errors import InputError, Status
+from distrec.lattice.formats import checksums, lime, nersc
+from distrec.lattice.formats.description import Hints
+from distrec.lattice.gauge import GaugeField
+from distrec.lattice.heatbath import markov_chain
+from distrec.lattice.load import Loaded, load
+from distrec.validation import Count, Natural, Positive, validate
+
+_EXTENTS = {"type": checked(Count), "nargs": 4, "metavar": ("X", "Y", "Z", "T")}
+_SWEEPS_PER_LINE = 10
+
+
+def register(commands: Any) -> None:
+    group = commands.add_parser("gauge", help="inspect, convert or generate gauge fields")
+    actions = group.add_subparsers(required=True, metavar="action")
+
+    info = actions.add_parser("info", help="verify a gauge file and describe it")
+    _add_input(info)
+    info.add_argument("--json", action="store_true", help="print for programs")
+    info.set_defaults(command=_info)
+
+    convert = actions.add_parser("convert", help="write a gauge file as NERSC or ILDG")
+    _add_input(convert)
+    _add_output(convert)
+    convert.set_defaults(command=_convert)
+
+    generate = actions.add_parser(
+        "generate", help="make a quenched field for the Wilson action, by heat bath"
+    )
+    _add_output(generate)
+    generate.add_argument("--lattice", default=[8, 8, 8, 8], help="extents (default 8 8 8 8)", **_EXTENTS)
+    generate.add_argument(
+        "--beta", type=checked(Positive), default=6.0, help="inverse coupling (default 6.0)"
+    )
+    generate.add_argument(
+        "--sweeps", type=checked(Count), default=200, help="from a cold start (default 200)"
+    )
+    generate.add_argument(
+        "--seed", type=checked(Natural), default=1, help="of the random numbers (default 1)"
+    )
+    generate.set_defaults(command=_generate)
+
+
+def _add_input(parser: Any) -> None:
+    parser.add_argument("file", type=Path, help="a gauge file in any supported format")
+    parser.add_argument("--lattice", help="the extents, for a file that lacks them", **_EXTENTS)
+    parser.add_argument("--format", help="openqcd or ddalphaamg, for a file that is valid as both")
+    parser.add_argument(
+        "--record", type=checked(Count), help="which binary record, for a LIME file with several"
+    )
+
+
+def _add_output(parser: Any) -> None:
+    parser.add_argument("output", type=Path, help="the file to write")
+    parser.add_argument(
+        "--to", choices=["nersc", "ildg"], help="default: ildg for a name in .ildg or .lime, else nersc"
+    )
+    parser.add_argument(
+        "--precision", type=int, choices=[32, 64], default=64, help="bits per number (default 64)"
+    )
+    parser.add_argument(
+        "--rows", type=int, choices=[2, 3], default=3, help="stored rows of a NERSC link (default 3)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+
+
+def _load(comm: Communicator, args: argparse.Namespace) -> Loaded:
+    limit_blas_threads(comm)
+    hints = {key: getattr(args, key) for key in Hints.model_fields if getattr(args, key) is not None}
+    return load(comm, args.file, validate(Hints, hints, "the options"))
+
+
+def _info(comm: Communicator, args: argparse.Namespace) -> Status:
+    loaded = _load(comm, args)
+    file = loaded.file
+    facts = {
+        "format": file.format,
+        "lattice": list(file.lattice),
+        "precision": 8 * file.dtype.itemsize,
+        "endian": "big" if file.floats[0] == ">" else "little",
+        "rows": file.rows,
+        "plaquette": loaded.plaquette,
+        "link_trace": loaded.link_trace,
+        "checksum": {name: f"{value:08x}" for name, value in loaded.checksum.items()} or None,
+        "checksum_verified": loaded.checksum_holds,
+        "stored_plaquette": file.plaquette,
+        "notes": loaded.notes,
+    }
+    if comm.rank == 0 and args.json:
+        print(json.dumps(facts, indent=2), flush=True)
+    elif comm.rank == 0:
+        stored = "none stored" if file.plaquette is None else f"stored: {file.plaquette:.12g}"
+        verdict = "verified" if loaded.checksum_holds else "not verified" if file.checksum else "none stored"
+        print_facts(
+            [
+                (
+                    "format",
+                    f"{file.format}, {facts['precision']}-bit {facts['endian']}-endian, {file.rows} rows",
+                ),
+                ("lattice", f"{spell(file.lattice)} (x, y, z, t)"),
+                ("plaquette", f"{loaded.plaquette:.12f} ({stored})"),
+                ("link trace", f"{loaded.link_trace:.12f}"),
+                ("checksum", f"{checksums.spell_sums(loaded.checksum)} ({verdict})".strip()),
+                *(("note", note) for note in loaded.notes),
+            ]
+        )
+    return Status.DONE
+
+
+def _convert(comm: Communicator, args: argparse.Namespace) -> Status:
+    _check_output(comm, args)
+    loaded = _load(comm, args)
+    for note in loaded.notes if comm.rank == 0 else ():
+        print(f"note: {args.file}: {note}", file=sys.stderr, flush=True)
+    _write(args, loaded.gauge, {})
+    return Status.DONE
+
+
+def _generate(comm: Communicator, args: argparse.Namespace) -> Status:
+    _check_output(comm, args)
+    limit_blas_threads(comm)
+    chain = markov_chain(Decomposition(comm, args.lattice), args.beta, args.seed)
+    for sweep, gauge in enumerate(itertools.islice(chain, args.sweeps), 1):
+        if sweep % _SWEEPS_PER_LINE == 0 or sweep == args.sweeps:
+            plaquette = gauge.plaquette()
+            if comm.rank == 0:
+                print(f"sweep {sweep} of {args.sweeps}: plaquette {plaquette:.6f}", flush=True)
+    label = f"quenched Wilson action, heat bath from a cold start, seed {args.seed}"
+    _write(args, gauge, {"BETA": args.beta, "SEQUENCE_NUMBER": args.sweeps, "ENSEMBLE_LABEL": label})
+    return Status.DONE
+
+
+def _check_output(comm: Communicator, args: argparse.Namespace) -> None:
+    args.to = args.to or ("ildg" if args.output.suffix.lower() in (".ildg", ".lime") else "nersc")
+    if args.to == "ildg" and args.rows == 2:
+        raise InputError("ILDG files store all three rows. Leave out --rows, or write NERSC.")
+    if comm.on_root(args.output.exists) and not args.overwrite:
+        raise InputError(f"{args.output} exists. Pass --overwrite to replace it.")
+    comm.on_root(lambda: check_writable(args.output))
+
+
+def _write(args: argparse.Namespace, gauge: GaugeField, notes: dict[str, object]) -> None:
+    if args.to == "ildg":
+        lime.write(args.output, gauge, precision=args.precision)
+    else:
+        nersc.write(args.output, gauge, precision=args.precision, rows=args.rows, notes=notes)
+    if gauge.block.comm.rank == 0:
+        print(f"wrote {args.output} ({args.to}, {spell(gauge.lattice)})", flush=True)

@@ -1,0 +1,72 @@
+"""The commands run, plan, report and doctor."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from distrec.cli.arguments import checked
+from distrec.comm.communicator import Communicator
+from distrec.comm.launch import limit_blas_threads
+from distrec.errors import Status
+from distrec.job import environment, plan
+from distrec.job.driver import run_job
+from distrec.job.inputs import survey
+from distrec.job.pause import Alarm
+from distrec.job.spec import Duration
+from distrec.validation import Count
+
+
+def register(commands: Any) -> None:
+    run = commands.add_parser(
+        "run", help="run a job, or resume it", epilog="PETSc's -ksp_ options may follow."
+    )
+    run.add_argument("job", type=Path, help="the job file")
+    run.add_argument("--overwrite", action="store_true", help="replace any results in the output directory")
+    run.add_argument("--walltime", type=checked(Duration), help="pause after this long: seconds, or H:MM:SS")
+    run.set_defaults(command=_run, prepare=lambda args: setattr(args, "alarm", Alarm()))
+
+    planner = commands.add_parser("plan", help="check a job and show what it needs, without MPI")
+    planner.add_argument("job", type=Path, help="the job file")
+    planner.add_argument(
+        "--ranks", type=checked(Count), default=1, help="the ranks it will run on (default 1)"
+    )
+    planner.set_defaults(command=_plan, serial=True)
+
+    report = commands.add_parser("report", help="draw a job's results as one HTML page")
+    report.add_argument("directory", type=Path, help="the job's output directory")
+    report.add_argument("-o", "--output", type=Path, help="the page (default: report.html in the directory)")
+    report.set_defaults(command=_report, serial=True)
+
+    doctor = commands.add_parser(
+        "doctor", help="show the MPI, PETSc, BLAS and SIMD path in use, and any faults"
+    )
+    doctor.set_defaults(command=_doctor)
+
+
+def _run(comm: Communicator, args: argparse.Namespace) -> Status:
+    return run_job(comm, args.job, args.alarm, overwrite=args.overwrite, walltime=args.walltime)
+
+
+def _plan(_comm: Communicator, args: argparse.Namespace) -> Status:
+    print_facts(plan.make(survey(args.job), args.ranks).facts())
+    return Status.DONE
+
+
+def _report(_comm: Communicator, args: argparse.Namespace) -> Status:
+    from distrec.job.report import write_report  # Matplotlib is slow to load, and no other command needs it
+
+    print(write_report(args.directory, args.output))
+    return Status.DONE
+
+
+def _doctor(comm: Communicator, _args: argparse.Namespace) -> Status:
+    limit_blas_threads(comm)
+    facts, faults = environment.doctor(comm)
+    if comm.rank == 0:
+        print_facts([*facts, *(("WARNING", fault) for fault in faults)])
+    return Status.DONE
+
+
+def print_facts(facts: list[tuple[str, str]]) -> None:
+    width = max(len(name) for name, _ in facts)
+    print("\n".join(f"{name:<{width}}  {value}" for name, value in facts), flush=True)

@@ -1,0 +1,83 @@
+"""Parsing a command, running it on all ranks, and turning its failure into one message and a status."""
+
+import argparse
+import errno
+import os
+import shlex
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from distrec._version import __version__
+from distrec.cli import gauge, jobs
+from distrec.comm.communicator import Communicator
+from distrec.comm.failure import FailureChannel
+from distrec.comm.launch import launched_as, world
+from distrec.errors import InputError, Status, describe_os_error
+
+_PETSC_OPTIONS = ("-ksp_", "-pc_", "-log_view", "-options_")
+_STORAGE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+# Seconds for rank 0 to print before another rank's exit makes the launcher end it.
+_TIME_TO_SPEAK = 2.0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}\n{self.format_usage().strip()}")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if launched_as()[0] == 0:
+            super()._print_message(message, file)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    parser = _Parser(prog="distrec", description="Sequences of f(A)b by Krylov subspace recycling.")
+    parser.add_argument("--version", action="version", version=f"distrec {__version__}")
+    parser.set_defaults(serial=False, prepare=lambda args: None)
+    commands = parser.add_subparsers(required=True, metavar="command")
+    jobs.register(commands)
+    gauge.register(commands)
+    try:
+        args = parser.parse_args(_without_petsc_options(sys.argv[1:] if argv is None else argv))
+        args.prepare(args)
+        if args.serial and launched_as()[0]:
+            return Status.DONE
+        comm = Communicator() if args.serial else world()
+    except InputError as error:
+        # There is no MPI yet to agree through, but every process meets this error.
+        if launched_as()[0] == 0:
+            print(f"distrec: {error}", file=sys.stderr, flush=True)
+        else:
+            time.sleep(_TIME_TO_SPEAK)
+        return Status.BAD_INPUT
+
+    channel = FailureChannel(comm)
+    try:
+        return int(args.command(comm, args))
+    except InputError as error:
+        return channel.fail(f"distrec: {error}", Status.BAD_INPUT)
+    except OSError as error:
+        if error.errno in _STORAGE_ERRORS:
+            advice = "What was written before is intact. Mend the cause and run the command again."
+            return channel.fail(f"distrec: {describe_os_error(error)} {advice}", Status.STORAGE_FAILED)
+        return channel.fail(f"distrec: {describe_os_error(error)}", Status.BAD_INPUT)
+    except MemoryError as error:
+        return channel.fail(
+            f"distrec: out of memory ({error}). Use more ranks, or lower `memory`.", Status.CRASHED
+        )
+    except KeyboardInterrupt:
+        return channel.fail("distrec: interrupted.", Status.INTERRUPTED)
+    except Exception:
+        return channel.fail(traceback.format_exc().rstrip(), Status.CRASHED)
+
+
+def _without_petsc_options(argv: Sequence[str]) -> Sequence[str]:
+    """Hand the first of PETSc's options, and all that follows it, to PETSc."""
+    for i, word in enumerate(argv):
+        if word.startswith(_PETSC_OPTIONS):
+            os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {shlex.join(argv[i:])}"
+            return argv[:i]
+    return argv

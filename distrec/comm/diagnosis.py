@@ -1,0 +1,71 @@
+"""What MPI and PETSc this process has, and whether they fit together."""
+
+import importlib.util
+import shutil
+import socket
+import subprocess
+import sys
+
+import numpy as np
+
+from distrec.comm import petsc
+from distrec.comm.communicator import Communicator
+from distrec.errors import InputError
+
+
+def loaded_versions() -> dict[str, str]:
+    """Those of MPI and PETSc, if this process has loaded them."""
+    found = {}
+    if MPI := sys.modules.get("mpi4py.MPI"):
+        found["mpi"] = " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+        found["mpi4py"] = sys.modules["mpi4py"].__version__
+    if PETSc := sys.modules.get("petsc4py.PETSc"):
+        found["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
+    return found
+
+
+def examine(comm: Communicator) -> tuple[list[tuple[str, str]], list[str]]:
+    """Facts, and faults with their fixes. Collective."""
+    launcher = comm.on_root(_launcher)
+    facts = [
+        ("ranks", f"{comm.size} on {len(set(comm.gather(socket.gethostname())))} node(s)"),
+        ("launcher", launcher),
+    ]
+    if not all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py")):
+        return [
+            *facts,
+            ("MPI, PETSc", "not installed, so jobs run on one process; `make setup` adds them"),
+        ], []
+    try:
+        PETSc = petsc.load()
+    except InputError as error:
+        return facts, [str(error)]
+    versions, faults = loaded_versions(), []
+    scalar, index = np.dtype(PETSc.ScalarType), np.dtype(PETSc.IntType)
+    facts.append(("MPI library", f"{versions['mpi']}, mpi4py {versions['mpi4py']}"))
+    facts.append(("PETSc", f"{versions['petsc']}, {scalar} scalars, {index} indices"))
+    if scalar != np.complex128:
+        faults.append(
+            f"PETSc has {scalar} scalars, so lattice jobs and complex matrices run on one process only. "
+            "Use a PETSc configured with --with-scalar-type=complex."
+        )
+    open_launcher = any(name in launcher for name in ("Open MPI", "OpenRTE"))
+    if (open_launcher or "HYDRA" in launcher) and open_launcher != ("Open MPI" in versions["mpi"]):
+        faults.append(
+            f"mpirun belongs to another MPI than {versions['mpi']}, which mpi4py loads. Put that one's first on PATH."
+        )
+    return facts, faults
+
+
+def _launcher() -> str:
+    path = shutil.which("mpirun") or shutil.which("mpiexec")
+    srun = ", and srun" if shutil.which("srun") else ""
+    if not path:
+        return f"no mpirun{srun}"
+    try:
+        answer = subprocess.run(
+            [path, "--version"], capture_output=True, text=True, timeout=20, check=False
+        ).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        answer = ""
+    return f"{path} ({(answer.strip().splitlines() or ['unknown version'])[0].rstrip(':')}){srun}"

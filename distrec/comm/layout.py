@@ -1,0 +1,55 @@
+"""How the vectors that an operator works on relate to fields, the arrays that users and files have."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from distrec import noise
+from distrec.arrays import Array, aligned_empty
+from distrec.comm.communicator import Communicator
+from distrec.comm.files import Region
+from distrec.errors import InputError
+
+
+class Layout:
+    """A field split over ranks by its leading axes. A vector is a rank's block, flat and in any order.
+
+    Attributes
+    ----------
+    shape, global_shape : tuple of int
+        Those of this rank's block of a field, and of the whole.
+    """
+
+    def __init__(self, comm: Communicator, region: Region, item_shape: tuple[int, ...] = ()) -> None:
+        self.comm, self.region, self.item_shape = comm, region, item_shape
+        self.shape, self.global_shape = region.shape + item_shape, region.global_shape + item_shape
+        self.size, self.global_size = math.prod(self.shape), math.prod(self.global_shape)
+
+    @staticmethod
+    def of_rows(comm: Communicator, n: int) -> "Layout":
+        """Plain vectors of length n, split evenly."""
+        return Layout(comm, Region((n,), (row_range(n, comm.rank, comm.size),)))
+
+    def to_field(self, vector: Array) -> Array:
+        """A view of a vector with the field's axes."""
+        return vector.reshape(self.shape)
+
+    def to_vector(self, field: Array, dtype: DTypeLike) -> Array:
+        if np.shape(field) != self.shape:
+            raise InputError(
+                f"the field has shape {np.shape(field)}, but this rank's block has {self.shape}."
+            )
+        vector = aligned_empty((self.size,), dtype)
+        self.to_field(vector)[...] = field
+        return vector
+
+    def gaussian(self, key: Sequence[int], dtype: DTypeLike) -> Array:
+        """A vector of Gaussian entries with mean square 1, the same however the field is split."""
+        field = noise.gaussian(key, self.region.positions(), math.prod(self.item_shape)).reshape(self.shape)
+        return self.to_vector(field if np.dtype(dtype).kind == "c" else math.sqrt(2) * field.real, dtype)
+
+
+def row_range(n: int, rank: int, ranks: int) -> slice:
+    return slice(n * rank // ranks, n * (rank + 1) // ranks)

@@ -1,0 +1,69 @@
+"""How much memory a rank has, and uses."""
+
+import contextlib
+import os
+import resource
+import socket
+from pathlib import Path
+
+import psutil
+
+from distrec.comm.communicator import Communicator
+
+# The share of a node's memory that a run takes unless told otherwise.
+_DEFAULT_SHARE = 0.8
+
+
+def resident() -> int:
+    """The bytes that this process holds now."""
+    return int(psutil.Process().memory_info().rss)
+
+
+def peak_resident() -> int:
+    """The most bytes that this process has held."""
+    with contextlib.suppress(OSError):
+        # Linux's ru_maxrss would include what the parent held when it started this process.
+        for line in Path("/proc/self/status").read_text().splitlines():
+            if line.startswith("VmHWM:"):
+                return int(line.split()[1]) << 10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # in bytes on macOS
+
+
+def node_limit(ranks_on_node: int = 1) -> int:
+    """The memory of this node, or less if a container or SLURM says so."""
+    limits = [int(psutil.virtual_memory().total), *_cgroup_limits()]
+    mebibytes = os.environ.get("SLURM_MEM_PER_NODE", ""), os.environ.get("SLURM_MEM_PER_CPU", "")
+    cpus = os.environ.get("SLURM_CPUS_ON_NODE", "")
+    for text, factor in zip(mebibytes, (1, int(cpus) if cpus.isdigit() else ranks_on_node), strict=True):
+        if text.isdigit() and int(text):
+            limits.append(int(text) * factor << 20)
+    return min(limits)
+
+
+def default_budget(comm: Communicator) -> int:
+    """Bytes per rank that fit every node of the run. Collective."""
+    ranks = comm.gather(socket.gethostname()).count(socket.gethostname())
+    free = min(node_limit(ranks) // ranks, int(psutil.virtual_memory().available) // ranks + resident())
+    return int(_DEFAULT_SHARE * min(comm.gather(free)))
+
+
+def _cgroup_limits() -> list[int]:
+    """Those of this process's control group and all above it, in version 1 or 2."""
+    limits = []
+    with contextlib.suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for folder in (Path(group), *Path(group).parents):
+                    with contextlib.suppress(OSError, ValueError):
+                        limits.append(
+                            int(Path("/sys/fs/cgroup", controllers, *folder.parts[1:], name).read_text())
+                        )
+    return limits
+
+
+def spell_bytes(count: float) -> str:
+    """1.50 GB"""
+    power = min(max(len(f"{count:.0f}") - 1, 0) // 3, 5)
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}".replace("1e+03", "1000")

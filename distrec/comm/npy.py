@@ -1,0 +1,66 @@
+"""NumPy's .npy files of fields, read and written in parallel."""
+
+import io
+import math
+import tokenize
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.comm import files
+from distrec.comm.layout import Layout
+from distrec.errors import InputError
+
+
+@dataclass(frozen=True)
+class Header:
+    path: Path
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: np.dtype[Any]
+    offset: int
+
+
+def read_header(path: Path) -> Header:
+    """What a file holds, checked against its size."""
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            major, _ = np.lib.format.read_magic(file)
+            read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+            header = Header(path, *read(file), file.tell())
+        except (ValueError, SyntaxError, TypeError, tokenize.TokenError):
+            raise InputError(f"{path} is not a .npy file, as numpy.save writes them.") from None
+    if header.dtype.kind not in "iufc":
+        raise InputError(f"{path} holds {header.dtype}, not numbers.")
+    size, needed = path.stat().st_size, header.offset + math.prod(header.shape) * header.dtype.itemsize
+    if size < needed:
+        raise InputError(f"{path} is truncated: it has {size} bytes and should have {needed}.")
+    return header
+
+
+def read(layout: Layout, header: Header, index: int = 0) -> Array:
+    """This rank's block of a field, from a file that holds one or a stack of them. Collective."""
+    comm, region = layout.comm, layout.region
+    if not header.fortran_order:
+        offset = header.offset + index * layout.global_size * header.dtype.itemsize
+        return files.read_block(comm, header.path, offset, region, layout.item_shape, header.dtype)
+    # In Fortran order the stack's index runs fastest, so the fields lie interleaved.
+    count = math.prod(header.shape) // layout.global_size
+    slices = (*region.slices, *(slice(0, n) for n in layout.item_shape))
+    reversed_region = files.Region(layout.global_shape[::-1], slices[::-1])
+    return files.read_block(comm, header.path, header.offset, reversed_region, (count,), header.dtype).T[
+        index
+    ]
+
+
+def write(layout: Layout, path: Path, field: Array) -> None:
+    """Write the field whose blocks the ranks hold. Collective."""
+    header = io.BytesIO()
+    description = {"descr": field.dtype.str, "fortran_order": False, "shape": layout.global_shape}
+    np.lib.format.write_array_header_1_0(header, description)
+    files.write_blocks(layout.comm, path, header.getvalue(), layout.region, [field])

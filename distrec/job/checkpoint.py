@@ -1,0 +1,65 @@
+"""Saving the recycled space often enough to resume warm, and rarely enough to cost little."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from distrec.errors import InputError
+from distrec.krylov import snapshot
+from distrec.krylov.solver import Solver
+from distrec.lattice.wilson import WilsonOperator
+from distrec.matrices.operators import MatrixOperator
+
+# The most of a run's time that checkpoints may take.
+_SHARE = 0.03
+# Bytes per second, and seconds per file, that are assumed until a checkpoint has been timed.
+_ASSUMED_RATE, _ASSUMED_LATENCY = 5e8, 2e-3
+
+
+class Checkpoints:
+    """All methods are collective.
+
+    Attributes
+    ----------
+    seconds : float
+        The time spent writing them.
+    """
+
+    def __init__(self, path: Path, solver: Solver) -> None:
+        self._path, self._solver = path, solver
+        self._start, self._duration = time.monotonic(), 0.0
+        self._saved_revision = solver.recycler.revision
+        self.seconds = 0.0
+
+    def restore(
+        self, A: MatrixOperator | WilsonOperator, same_matrix: bool, say: Callable[[str], None]
+    ) -> None:
+        """A checkpoint only saves time, so the run goes on without one that cannot be read."""
+        if not A.comm.on_root(self._path.exists):
+            return
+        try:
+            state = snapshot.read(A.layout, self._path)
+        except InputError as error:
+            say(f"note: {error} Recycling starts afresh.")
+            return
+        self._solver.restore(A, state, for_any_matrix=same_matrix or self._solver.settings.steps is not None)
+        self._saved_revision = self._solver.recycler.revision
+
+    def save_if_due(self, A: MatrixOperator | WilsonOperator) -> None:
+        """With a fixed number of steps the results depend on U, so then it is saved after every problem."""
+        settings = self._solver.settings
+        size = (2 * settings.recycle + 1) * A.global_size * A.dtype.itemsize
+        expected = self._duration or _ASSUMED_LATENCY + size / _ASSUMED_RATE
+        if A.comm.agree(
+            bool(settings.steps) or self.seconds + expected < _SHARE * (time.monotonic() - self._start)
+        ):
+            self.save(A)
+
+    def save(self, A: MatrixOperator | WilsonOperator) -> None:
+        state = self._solver.snapshot(A.comm)
+        if state is not None and self._solver.recycler.revision != self._saved_revision:
+            start = time.monotonic()
+            snapshot.write(A.layout, self._path, state)
+            self._duration = time.monotonic() - start
+            self.seconds += self._duration
+            self._saved_revision = self._solver.recycler.revision

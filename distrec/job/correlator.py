@@ -1,0 +1,39 @@
+"""The pion correlator of a propagator from a point source."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.comm.layout import Layout
+
+COLUMNS = 12
+
+
+def column_part(layout: Layout, x: Array, source_time: int) -> list[float]:
+    """One column's sum of |x|^2 over each time slice, starting from the source's. Collective."""
+    times = layout.region.slices[0]
+    local = np.zeros(layout.global_shape[0])
+    local[times] = [np.vdot(part, part).real for part in x.reshape(times.stop - times.start, -1)]
+    return np.roll(sum(layout.comm.gather(local)), -source_time).tolist()
+
+
+def correlators(rows: Sequence[dict[str, Any]]) -> Array:
+    """C(t) for each gauge field whose columns are all done, one field per row."""
+    parts = [row["correlator"] for row in rows if "correlator" in row]
+    whole = len(parts) // COLUMNS
+    return (
+        np.reshape(parts[: whole * COLUMNS], (whole, COLUMNS, -1)).sum(axis=1) if whole else np.zeros((0, 0))
+    )
+
+
+def table(rows: Sequence[dict[str, Any]]) -> str:
+    """The text of correlator.txt."""
+    C = correlators(rows)
+    lines = ["# pion correlator C(t) = sum over x, spins and colours of |S(x, t0 + t)|^2"]
+    if failed := sorted({row["matrix"] for row in rows if row["converged"] is False}):
+        lines.append(f"# NOT CONVERGED: some solves for the fields {failed} missed rtol")
+    lines.append("# t " + " ".join(f"C_field{i}" for i in range(len(C))))
+    lines += [f"{t} " + " ".join(f"{value:.15e}" for value in values) for t, values in enumerate(C.T)]
+    return "\n".join(lines) + "\n"

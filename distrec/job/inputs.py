@@ -1,0 +1,190 @@
+"""The files that a job reads: finding them, checking their headers, and telling when they have changed."""
+
+import glob
+import hashlib
+import math
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from distrec.comm import npy
+from distrec.comm.decomposition import spell
+from distrec.errors import InputError, Mistakes
+from distrec.job.spec import Job, read_job
+from distrec.lattice.formats import detect
+from distrec.matrices.files import read_matrix
+
+# A file of up to this many pieces is hashed whole. Of a larger one, this many are, evenly spaced.
+_PIECE, _PIECES = 1 << 20, 64
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A job with its paths resolved and its files' headers checked.
+
+    Attributes
+    ----------
+    matrix_files : tuple of Path
+        Gauge or matrix files, in order.
+    shape : tuple of int
+        That of a whole source or result.
+    entries_per_row : float
+        Of the fullest general matrix.
+    source_files : tuple of (npy.Header, int)
+        Each source's file, and its place there.
+    """
+
+    job: Job
+    folder: Path
+    matrix_files: tuple[Path, ...]
+    shape: tuple[int, ...]
+    real: bool
+    entries_per_row: float
+    source_files: tuple[tuple[npy.Header, int], ...]
+
+    @property
+    def lattice(self) -> tuple[int, ...]:
+        return self.shape[3::-1]
+
+    @property
+    def matrices_per_file(self) -> int:
+        return self.job.operator.perturb.count if self.job.operator.perturb else 1
+
+    @property
+    def matrix_count(self) -> int:
+        return max(1, len(self.matrix_files)) * self.matrices_per_file
+
+    @property
+    def source_count(self) -> int:
+        sources = self.job.sources
+        return sources.count or {"random": 1, "point": 12, "file": len(self.source_files)}[sources.kind]
+
+    @property
+    def problem_count(self) -> int:
+        return self.matrix_count * self.source_count
+
+    @property
+    def directory(self) -> Path:
+        return self.folder / Path(self.job.output.directory).expanduser()
+
+    def checksums(self) -> dict[str, list[dict[str, str]]]:
+        """For run.json: those of the matrix files, and of each source's file."""
+        groups = {"matrices": self.matrix_files, "sources": [header.path for header, _ in self.source_files]}
+        sums = {path: _checksum(path) for path in {path for paths in groups.values() for path in paths}}
+        return {
+            name: [{"path": str(path), "checksum": sums[path]} for path in paths]
+            for name, paths in groups.items()
+        }
+
+
+def survey(path: Path) -> Inputs:
+    """Read a job file and the headers of its inputs, on this process alone. All mistakes are listed at once."""
+    job, folder, mistakes = read_job(path), path.parent, Mistakes()
+    operator = job.operator
+    key = "operator.gauge" if operator.kind == "wilson" else "operator.path"
+    matrix_files = _expand(folder, operator.gauge + operator.path, key, mistakes)
+
+    shapes: dict[tuple[int, ...], Path] = {}
+    real, entries = operator.kind != "wilson", 2.0 * len(operator.shape) + 1
+    for file in dict.fromkeys(matrix_files):
+        with mistakes:
+            if operator.kind == "wilson":
+                lattice = detect.describe(file, operator)[0].lattice
+                shapes.setdefault(
+                    (*(n * times for n, times in zip(lattice[::-1], operator.tile[::-1], strict=True)), 4, 3),
+                    file,
+                )
+            else:
+                A = read_matrix(file, operator.variable)
+                shapes.setdefault(A.shape[:1], file)
+                real, entries = real and A.dtype.kind != "c", max(entries, A.nnz / A.shape[0])
+    if len(shapes) > 1:
+        sizes = ", but ".join(
+            f"{file} has size {spell(shape[3::-1])}" for shape, file in list(shapes.items())[:2]
+        )
+        mistakes.add(f"{key}: all files of a job must have one size. {sizes}.")
+    shape = next(iter(shapes), (math.prod(operator.shape),) if operator.shape else ())
+
+    source_files = []
+    for file in _expand(folder, job.sources.path, "sources.path", mistakes):
+        with mistakes:
+            header = npy.read_header(file)
+            source_files += [
+                (header, i) for i in range(_sources_in(header, shape, operator.shape) if shape else 0)
+            ]
+    mistakes.raise_any(str(path))
+    inputs = Inputs(
+        job, folder, tuple(matrix_files), shape, real, entries, tuple(source_files[: job.sources.count])
+    )
+    _check_sources(inputs, len(source_files))
+    return inputs
+
+
+def _expand(folder: Path, patterns: tuple[str, ...], key: str, mistakes: Mistakes) -> list[Path]:
+    """The files of each path or glob in turn. Within a glob, conf.9 comes before conf.10."""
+    found = []
+    for pattern in patterns:
+        with mistakes:
+            name = os.path.expanduser(pattern)  # noqa: PTH111  (Path.expanduser raises for an unknown user)
+            matches = [name] if (folder / name).exists() else glob.glob(name, root_dir=folder)  # noqa: PTH207
+            matches.sort(
+                key=lambda text: [
+                    int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", text))
+                ]
+            )
+            files = [folder / match for match in matches if (folder / match).is_file()]
+            if not files:
+                what = (
+                    "is not a file"
+                    if matches
+                    else "matches no file"
+                    if glob.escape(name) != name
+                    else "does not exist"
+                )
+                raise InputError(f"{key}: {folder / name} {what}. Paths are relative to the job file.")
+            found += files
+    return found
+
+
+def _sources_in(header: npy.Header, shape: tuple[int, ...], grid: tuple[int, ...]) -> int:
+    """One source, or a stack of them. A vector may be a column, or for the Laplacian have its grid's axes."""
+    forms = [shape, (*shape, 1), grid[::-1]] if len(shape) == 1 else [shape, (math.prod(shape),)]
+    forms = [
+        form
+        for form in forms
+        if form and not (header.fortran_order and sum(n > 1 for n in form) != sum(n > 1 for n in shape))
+    ]
+    if header.shape in forms:
+        return 1
+    if header.shape[1:] in forms and header.shape[0]:
+        return header.shape[0]
+    raise InputError(
+        f"sources.path: {header.path} has shape {header.shape}, but the operator needs {shape}, "
+        f"or {('count', *shape)} for several sources.".replace("'", "")
+    )
+
+
+def _check_sources(inputs: Inputs, in_files: int) -> None:
+    sources = inputs.job.sources
+    available = {"point": 12, "file": in_files}.get(sources.kind, inputs.source_count)
+    if inputs.source_count > available:
+        raise InputError(
+            f"sources.count = {sources.count}, but there are only {available} {sources.kind} sources."
+        )
+    if sources.kind == "point" and any(x >= n for x, n in zip(sources.site, inputs.lattice, strict=True)):
+        raise InputError(
+            f"sources.site = {list(sources.site)} is outside the {spell(inputs.lattice)} lattice. Coordinates "
+            "are (x, y, z, t) and start at 0."
+        )
+
+
+def _checksum(path: Path) -> str:
+    size, digest = path.stat().st_size, hashlib.sha256()
+    with path.open("rb") as file:
+        if size <= _PIECE * _PIECES:
+            return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+        for i in range(_PIECES):
+            file.seek(i * (size - _PIECE) // (_PIECES - 1))
+            digest.update(file.read(_PIECE))
+    return f"sampled-sha256:{size}:{digest.hexdigest()}"

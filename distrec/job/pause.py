@@ -1,0 +1,66 @@
+"""Pausing a run on a signal or at a wall-time limit, at the same point on all ranks."""
+
+import signal
+import time
+from collections.abc import Callable
+from types import FrameType
+
+from distrec.comm.communicator import Communicator
+from distrec.errors import CollectiveError
+
+_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+# Seconds between polls inside a solve. Each costs a collective call.
+_INTERVAL = 0.2
+
+
+class Paused(CollectiveError):
+    """The run has been asked to stop. The message says by what."""
+
+
+class Alarm:
+    """Notes signals from the moment it exists, and the time since then."""
+
+    def __init__(self) -> None:
+        self._start = time.monotonic()
+        self._signal: str | None = None
+        self.walltime: float | None = None
+        self.listen()
+
+    def listen(self) -> None:
+        """Take the signals, or take them back from a library that has."""
+        for number in _SIGNALS:
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, _frame: FrameType | None) -> None:
+        if number == signal.SIGINT:
+            signal.signal(number, signal.SIG_DFL)  # a second Ctrl-C ends the process at once
+        self._signal = signal.Signals(number).name
+
+    def cause(self) -> str | None:
+        late = self.walltime is not None and time.monotonic() - self._start > self.walltime
+        return self._signal or ("the wall-time limit" if late else None)
+
+
+class Watch:
+    """Polls all ranks' alarms. As a communicator's heartbeat it does so from inside a solve."""
+
+    def __init__(self, comm: Communicator, alarm: Alarm, refresh: Callable[[], None]) -> None:
+        self._comm, self._alarm, self._refresh = comm, alarm, refresh
+        self._beats, self._period, self._last = 0, 1, time.monotonic()
+
+    def poll(self) -> None:
+        """Raise Paused on all ranks if any has cause. Collective."""
+        now = time.monotonic()
+        causes, ages = zip(*self._comm.gather((self._alarm.cause(), now - self._last)), strict=True)
+        # Ranks count products alike but their clocks differ, so the next poll is fixed as a count.
+        if self._beats:
+            self._period = max(1, min(2 * self._period, int(self._beats * _INTERVAL / max(*ages, 1e-9))))
+        self._beats, self._last = 0, now
+        self._refresh()
+        for cause in filter(None, causes):
+            raise Paused(cause)
+
+    def beat(self) -> None:
+        self._beats += 1
+        if self._beats >= self._period:
+            self.poll()

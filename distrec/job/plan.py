@@ -1,0 +1,2 @@
+def check_feasible(comm, inputs):
+    pass

@@ -1,0 +1,113 @@
+"""A job's sequence of matrices, and its sources."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distrec import noise
+from distrec.arrays import Array
+from distrec.comm import npy
+from distrec.comm.communicator import Communicator
+from distrec.comm.decomposition import Decomposition, choose_grid
+from distrec.errors import InputError
+from distrec.job.inputs import Inputs
+from distrec.lattice.critical import critical_kappa
+from distrec.lattice.gauge import GaugeField
+from distrec.lattice.load import load
+from distrec.lattice.sequences import perturbed, tiled
+from distrec.lattice.wilson import WilsonOperator
+from distrec.matrices import files
+from distrec.matrices.laplace import laplace_operator
+from distrec.matrices.operators import MatrixOperator, working_type
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """One matrix of the sequence. `facts` go into each of its results' lines."""
+
+    number: int
+    operator: MatrixOperator | WilsonOperator
+    facts: dict[str, Any] = field(default_factory=dict)
+
+
+def matrices(comm: Communicator, inputs: Inputs, first: int, say: Callable[[str], None]) -> Iterator[Matrix]:
+    """The matrices from number `first` on, each made when it is asked for. The caller closes them. Collective."""
+    spec, per_file = inputs.job.operator, inputs.matrices_per_file
+    if spec.kind == "laplace":
+        yield Matrix(0, laplace_operator(comm, spec.shape))
+    for i, path in list(enumerate(inputs.matrix_files))[first // per_file :]:
+        if spec.kind == "matrix":
+            yield Matrix(i, files.load(comm, path, spec.variable))
+        else:
+            yield from _wilson_matrices(comm, inputs, i, first, say)
+
+
+def _wilson_matrices(
+    comm: Communicator, inputs: Inputs, file: int, first: int, say: Callable[[str], None]
+) -> Iterator[Matrix]:
+    """Those of one gauge file: the field itself, then each perturbation of the one before."""
+    spec, count = inputs.job.operator, inputs.matrices_per_file
+    gauge = _gauge_field(comm, inputs, inputs.matrix_files[file], say)
+    kappa = spec.kappa
+    if spec.kappa_factor:
+        critical = critical_kappa(gauge, mu=spec.mu, boundary=spec.boundary)
+        kappa = spec.kappa_factor * critical
+        say(f"critical kappa {critical:.11f}, so kappa = {kappa:.11f}")
+    facts = {"kappa": kappa, "critical_kappa": critical} if spec.kappa_factor else {}
+    for step, number in enumerate(range(file * count, (file + 1) * count)):
+        if step and spec.perturb:
+            gauge = perturbed(gauge, spec.perturb.delta, (spec.perturb.seed, number))
+        if number >= first:
+            last = step == count - 1
+            operator = WilsonOperator(
+                gauge,
+                mass=spec.mass,
+                kappa=kappa,
+                mu=spec.mu,
+                boundary=spec.boundary,
+                form=spec.form,
+                copy=not last,
+            )
+            yield Matrix(number, operator, facts)
+            del operator
+
+
+def _gauge_field(comm: Communicator, inputs: Inputs, path: Path, say: Callable[[str], None]) -> GaugeField:
+    spec = inputs.job.operator
+    block, whole = Decomposition(comm, inputs.lattice, spec.grid), spec.tile == (1, 1, 1, 1)
+    stored = [extent // times for extent, times in zip(inputs.lattice, spec.tile, strict=True)]
+    try:
+        choose_grid(stored, comm.size)
+    except InputError:  # a tile too small to split is small enough for each rank to read
+        loaded = comm.on_root(lambda: load(Communicator(), path, spec))
+    else:
+        loaded = load(comm, path, spec, block.grid if whole else None)
+    if list(loaded.gauge.lattice) != stored:
+        raise InputError(f"{path}: the order of its extents is unclear. Give `format` in [operator].")
+    say(
+        f"{path}: {loaded.file.format}, plaquette {loaded.plaquette:.10f}"
+        + ", checksum verified" * loaded.checksum_holds
+    )
+    for note in loaded.notes:
+        say(f"note: {path}: {note}")
+    return loaded.gauge if whole else tiled(loaded.gauge, block)
+
+
+def source(inputs: Inputs, operator: MatrixOperator | WilsonOperator, number: int) -> Array:
+    """This rank's part of a source, as the solver's vector. Collective."""
+    spec, layout = inputs.job.sources, operator.layout
+    if spec.kind == "random":
+        return layout.gaussian((noise.SOURCE, spec.seed, number), operator.dtype)
+    if spec.kind == "point":
+        block = np.zeros(layout.shape, complex)
+        site = np.ravel_multi_index(spec.site[::-1], layout.region.global_shape)
+        block[layout.region.positions() == site, *divmod(number, 3)] = 1
+        return layout.to_vector(block, complex)
+    header, place = inputs.source_files[number]
+    block = npy.read(layout, header, place)
+    if not all(layout.comm.gather(bool(np.isfinite(block).all()))):
+        raise InputError(f"{header.path}: source {place} has entries that are NaN or infinite.")
+    return layout.to_vector(block, working_type(block.dtype, str(header.path)))

@@ -1,0 +1,261 @@
+"""The job file. docs/job-file.md describes each key."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from distrec.errors import InputError
+from distrec.krylov.functions import NAMED, Exp, Function, Power, Sign
+from distrec.lattice.formats.description import Hints
+from distrec.lattice.overlap import OverlapSettings, check_rho
+from distrec.validation import AnyCase, Complex, Count, Extents, Model, Natural, Positive, Real, validate
+
+_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LONGEST_JOB = 1 << 24
+
+
+def _paths(value: Any) -> Any:
+    paths = [value] if isinstance(value, str) else value
+    if (
+        not isinstance(paths, list | tuple)
+        or not paths
+        or not all(isinstance(p, str) and p and "\0" not in p for p in paths)
+    ):
+        raise ValueError("expected a path, a glob, or a list of them")
+    return paths
+
+
+def _upper_case(value: Any) -> Any:
+    return value.strip().upper() if isinstance(value, str) else value
+
+
+def _duration(value: Any) -> Any:
+    """Seconds, from a number of them or from [days-]hours:minutes:seconds."""
+    if hasattr(value, "isoformat"):
+        value = value.isoformat()
+    if not isinstance(value, str):
+        return value
+    if found := re.fullmatch(r"\s*(?:(\d+)-)?(\d+):(\d\d):(\d\d)\s*", value):
+        return sum(
+            int(part or 0) * unit for part, unit in zip(found.groups(), (86400, 3600, 60, 1), strict=True)
+        )
+    if not re.fullmatch(r"\s*\d+(\.\d*)?\s*", value):
+        raise ValueError('expected seconds, or "hours:minutes:seconds"')
+    return float(value)
+
+
+Duration = Annotated[Positive, BeforeValidator(_duration)]
+Paths = Annotated[tuple[str, ...], BeforeValidator(_paths)]
+
+
+class _Table(Model):
+    """A table in which one key, `chooser`, decides which of the others apply."""
+
+    chooser: ClassVar[str] = "kind"
+    required: ClassVar[dict[str, tuple[str, ...]]]
+    allowed: ClassVar[dict[str, tuple[str, ...]]]
+
+    @classmethod
+    def conflicts(cls, given: dict[str, Any]) -> list[str]:
+        choice = str(given.get(cls.chooser, cls.model_fields[cls.chooser].default)).strip().lower()
+        if choice not in cls.allowed:
+            return []
+        fits = {cls.chooser, *cls.required.get(choice, ()), *cls.allowed[choice]}
+        setting = f'{cls.chooser} = "{choice}"'
+        return [f"{setting} needs {key}" for key in cls.required.get(choice, ()) if key not in given] + [
+            f"{key} has no meaning for {setting}"
+            for key in given
+            if key in cls.model_fields and key not in fits
+        ]
+
+    def filled_in(self) -> dict[str, Any]:
+        """The keys that apply, with their defaults."""
+        choice = getattr(self, self.chooser)
+        keys = {self.chooser, *self.required.get(choice, ()), *self.allowed[choice]}
+        return self.model_dump(mode="json", include=keys, exclude_none=True)
+
+
+class Perturbation(Model):
+    delta: Annotated[Real, Field(ge=0)]
+    count: Count
+    seed: Natural = 1
+
+
+class OperatorSpec(_Table, Hints):
+    kind: Annotated[Literal["wilson", "matrix", "laplace"], AnyCase] = "wilson"
+    gauge: Paths = ()
+    mass: Real | None = None
+    kappa: Positive | None = None
+    kappa_factor: Positive | None = None
+    mu: Annotated[Real, Field(gt=-100, lt=100)] = 0.0
+    boundary: Annotated[Literal["antiperiodic", "periodic"], AnyCase] = "antiperiodic"
+    form: Annotated[Literal["Q", "Q2", "D"], BeforeValidator(_upper_case)] = "Q"
+    tile: Extents = (1, 1, 1, 1)
+    grid: Extents | None = None
+    perturb: Perturbation | None = None
+    path: Paths = ()
+    variable: str | None = None
+    shape: Annotated[tuple[Count, ...], Field(max_length=3)] = ()
+
+    required: ClassVar = {"wilson": ("gauge",), "matrix": ("path",), "laplace": ("shape",)}
+    allowed: ClassVar = {
+        "wilson": (
+            "mass",
+            "kappa",
+            "kappa_factor",
+            "mu",
+            "boundary",
+            "form",
+            "tile",
+            "grid",
+            "perturb",
+            *Hints.model_fields,
+        ),
+        "matrix": ("variable",),
+        "laplace": (),
+    }
+
+    @classmethod
+    def conflicts(cls, given: dict[str, Any]) -> list[str]:
+        found = super().conflicts(given)
+        masses = [key for key in ("mass", "kappa", "kappa_factor") if key in given]
+        if str(given.get("kind", "wilson")).strip().lower() == "wilson" and len(masses) != 1:
+            found.append(f"give one of mass, kappa and kappa_factor, not {' and '.join(masses) or 'none'}")
+        if given.get("shape") == []:
+            found.append("shape needs one to three extents")
+        return found
+
+
+class FunctionSpec(_Table):
+    name: Annotated[
+        Literal["sign", "invsqrt", "sqrt", "log", "inv", "exp", "power", "overlap", "overlap-solve"], AnyCase
+    ]
+    t: Complex = 1 + 0j
+    exponent: Real = 0.0
+    rho: Real = 0.0
+
+    chooser: ClassVar = "name"
+    required: ClassVar = {"power": ("exponent",), "overlap": ("rho",), "overlap-solve": ("rho",)}
+    allowed: ClassVar = {**dict.fromkeys([*NAMED, *required], ()), "exp": ("t",)}
+
+    @pydantic.field_validator("rho")
+    @classmethod
+    def _solvable(cls, rho: float, info: pydantic.ValidationInfo) -> float:
+        if info.data.get("name") == "overlap-solve":
+            check_rho(rho)
+        return rho
+
+    @property
+    def is_overlap(self) -> bool:
+        return self.name.startswith("overlap")
+
+    def function(self) -> Function | Sign:
+        """The function of the matrix, which for the overlap operator is the sign inside it."""
+        if self.name in ("exp", "power"):
+            return Exp(self.t) if self.name == "exp" else Power(self.exponent)
+        return Sign() if self.is_overlap else NAMED[self.name]
+
+
+class SourceSpec(_Table):
+    kind: Annotated[Literal["random", "point", "file"], AnyCase] = "random"
+    count: Count | None = None
+    seed: Natural = 1
+    site: Annotated[tuple[Natural, ...], Field(min_length=4, max_length=4)] = (0, 0, 0, 0)
+    path: Paths = ()
+
+    required: ClassVar = {"file": ("path",)}
+    allowed: ClassVar = {"random": ("count", "seed"), "point": ("count", "site"), "file": ("count",)}
+
+
+class OutputSpec(Model):
+    directory: Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")] = "out"
+    vectors: bool = True
+
+
+class RunSpec(Model):
+    walltime: Duration | None = None
+
+
+class Job(Model):
+    operator: OperatorSpec
+    function: FunctionSpec
+    sources: SourceSpec = SourceSpec()
+    solver: OverlapSettings = OverlapSettings()
+    output: OutputSpec = OutputSpec()
+    run: RunSpec = RunSpec()
+
+    @pydantic.model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        operator, function = self.operator, self.function
+        if function.is_overlap and (operator.kind, operator.form) != ("wilson", "Q"):
+            raise ValueError(f'{function.name} needs an operator with kind = "wilson" and form = "Q"')
+        if self.sources.kind == "point" and operator.kind != "wilson":
+            raise ValueError('point sources need an operator with kind = "wilson"')
+        self.solver.check_suits(function.function())
+        self.solver.check_suits_task(solving=function.name == "overlap-solve")
+        return self
+
+    def filled_in(self) -> dict[str, Any]:
+        """The job as a job file would have it, with all defaults."""
+        tables = {name: table for name, table in self if isinstance(table, Model)}
+        filled = {
+            name: table.filled_in()
+            if isinstance(table, _Table)
+            else table.model_dump(mode="json", exclude_none=True)
+            for name, table in tables.items()
+        }
+        if self.function.name != "overlap-solve":
+            filled["solver"] = {
+                key: value for key, value in filled["solver"].items() if key not in OverlapSettings.own_keys()
+            }
+        return filled
+
+
+def read_job(path: Path) -> Job:
+    with path.open("rb") as file:
+        text = _decode(path, file.read(_LONGEST_JOB))
+    try:
+        return validate(Job, tomllib.loads(text), str(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_hint(text, str(error))}") from None
+
+
+def _decode(path: Path, data: bytes) -> str:
+    """The text, however an editor saved it."""
+    encoding = next((name for mark, name in _ENCODINGS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    for number, line in enumerate(text.split("\n"), 1):
+        # A legacy code page does no harm in a comment. In a path it would be a guess.
+        if "\ufffd" in re.sub(r"""#[^"']*$|^\s*#.*""", "", line):
+            raise InputError(
+                f"{path}, line {number}: this is not text in UTF-8 or UTF-16. Save the job file as UTF-8."
+            )
+    return text
+
+
+def _hint(text: str, error: str) -> str:
+    number = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+    for pattern, advice in (
+        (r"[\u201c\u201d\u2018\u2019\u2212\u00a0]", "Use plain quotes, minus signs and spaces."),
+        (r"\\", "Write paths with forward slashes."),
+        (r"=\s*[-+]?\d+,\d", "Use a decimal point."),
+        (r"=\s*[-+]?(\.\d|\d+\.(\s|$|[eE]))", "A number needs a digit on each side of its point."),
+        (r"=\s*(True|False)\b", "Write true or false."),
+        (r"=\s*[A-Za-z./]", "Text needs quotes."),
+    ):
+        if re.search(pattern, line):
+            return f" The line is `{line[:100]}`. {advice}"
+    return f" The line is `{line[:100]}`." if line else ""

@@ -1,0 +1,141 @@
+"""The Arnoldi process."""
+
+import math
+
+import numpy as np
+
+from distrec.arrays import Array, aligned_empty
+from distrec.errors import InputError
+from distrec.krylov.blocks import chunks, combine, inner
+from distrec.krylov.operator import EPS, Operator
+
+
+class Arnoldi:
+    """The relation A V_j = V_{j+1} H, by classical Gram-Schmidt applied twice: two reductions a step.
+
+    Parameters
+    ----------
+    start : ndarray
+        The first basis vector, of norm 1.
+    capacity : int
+        The most steps. The system commits the memory only as it is filled.
+    storage : ndarray, optional
+        The `storage` of an earlier process that is no longer needed.
+
+    Attributes
+    ----------
+    invariant : bool
+        Whether the Krylov space has stopped growing. Then v_{j+1} is zero.
+    norm : float
+        An estimate of the norm of A.
+    """
+
+    def __init__(self, A: Operator, start: Array, capacity: int, storage: Array | None = None) -> None:
+        self.A = A
+        self.capacity = min(capacity, A.global_size)
+        shape = (self.capacity + 1, A.size)
+        if storage is None or (storage.shape, storage.dtype) != (shape, start.dtype):
+            storage = aligned_empty(shape, start.dtype)
+        self.storage = storage
+        self.storage[0] = start
+        self._H = np.zeros((self.capacity + 1, self.capacity), start.dtype, order="F")
+        self.j = 0
+        self.invariant = False
+        self.norm = 0.0
+        self._cross: list[Array] = []
+
+    @property
+    def V(self) -> Array:
+        """V_{j+1}"""
+        return self.storage[: self.j + 1]
+
+    @property
+    def H(self) -> Array:
+        """The (j+1) x j Hessenberg matrix."""
+        return self._H[: self.j + 1, : self.j]
+
+    @property
+    def exhausted(self) -> bool:
+        return self.invariant or self.j == self.capacity
+
+    def step(self, companions: Array | None = None) -> None:
+        """Add a basis vector. Collective.
+
+        With `companions`, the step's first reduction also brings V_j* companions up to date. Asking for
+        that only when it is needed lets many rows share one pass over memory.
+        """
+        self.A.apply(self.storage[self.j], self.storage[self.j + 1])
+        with self.A.comm.stopwatch("orthogonalisation"):
+            self._orthogonalise(companions)
+
+    def _orthogonalise(self, companions: Array | None) -> None:
+        comm, j = self.A.comm, self.j + 1
+        V, w = self.storage[:j], self.storage[j]
+        if companions is None:
+            h = comm.sum(inner(V, w))
+        else:
+            with comm.stopwatch("recycling"):
+                rows = inner(V[sum(map(len, self._cross)) :], companions)
+            h, rows = comm.sum_each(inner(V, w), rows)
+            self._cross.append(rows)
+        w -= h @ V
+
+        # The second pass changes w so little that Pythagoras gives its new norm without a third reduction.
+        sums = comm.sum(inner(self.storage[: j + 1], w))
+        correction, before = sums[:j], sums[j].real
+        if not math.isfinite(before):
+            raise InputError("a product with the matrix gave NaN or infinite entries.")
+        after = math.sqrt(max(before - np.vdot(correction, correction).real, 0))
+        h += correction
+        self.norm = max(self.norm, math.hypot(np.linalg.norm(h), after))
+        self.invariant = comm.agree(
+            j == self.A.global_size or after <= EPS * self.norm or 2 * after**2 < before
+        )
+
+        if self.invariant:
+            w[:], after = 0, 0
+        else:
+            w -= correction @ V
+            w *= 1 / after
+        self._H[:j, j - 1], self._H[j, j - 1] = h, after
+        self.j = j
+
+    def restart(self, Y: Array) -> None:
+        """Keep only V_j Y and v_{j+1}, for orthonormal Y that span an invariant subspace of H_j.
+
+        The relation then holds for these vectors, with a full leading block in H.
+        """
+        j, kept = self.j, Y.shape[1]
+        H = np.concatenate([Y.conj().T @ self.H[:j] @ Y, self.H[j:] @ Y])
+        for part in chunks(self.A.size if kept else 0):
+            self.storage[:kept, part] = combine(part, Y, self.storage[:j])
+        self.storage[kept] = self.storage[j]
+        self._H[...] = 0
+        self._H[: kept + 1, :kept] = H
+        self.j, self._cross = kept, []
+
+    def cross(self, companions: Array) -> Array:
+        """V_j* companions. Collective, but free if the last step was given the same companions."""
+        known = sum(map(len, self._cross))
+        if known < self.j:
+            self._cross.append(self.A.comm.sum(inner(self.storage[known : self.j], companions)))
+        return np.concatenate(self._cross)
+
+
+class ShiftedResidual:
+    """The relative residual of FOM for (A - z) x = b, at O(j) a step: 1/|p_j(z)|, where v_{j+1} = p_j(A) v_1."""
+
+    def __init__(self, z: complex = 0) -> None:
+        self._z = z
+        self._p = np.ones(1, complex)
+        self._log_scale = 0.0
+
+    def update(self, H: Array) -> float:
+        for j in range(len(self._p), len(H)):
+            if H[j, j - 1] == 0:
+                return 0.0
+            self._p = np.append(self._p, (self._z * self._p[-1] - self._p @ H[:j, j - 1]) / H[j, j - 1])
+            largest = np.abs(self._p).max()
+            self._p /= largest
+            self._log_scale += math.log(largest)
+        return math.exp(-self._log_scale) / max(float(abs(self._p[-1])), EPS)

@@ -1,0 +1,53 @@
+"""Local dense work on blocks of long vectors, which are stored one per row."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from distrec.arrays import Array, aligned_empty
+from distrec.comm.communicator import Communicator
+
+# Entries per vector that are worked on at a time, so that temporaries stay small and in cache.
+_CHUNK = 2048
+
+
+def chunks(size: int) -> Iterator[slice]:
+    return (slice(start, start + _CHUNK) for start in range(0, size, _CHUNK))
+
+
+def inner(X: Array, Y: Array) -> Array:
+    """This rank's part of X* Y, where Y is a block or one vector."""
+    if Y.ndim == 1:
+        return (X @ Y.conj()).conj()
+    total = np.zeros((len(X), len(Y)), np.result_type(X, Y))
+    for part in chunks(X.shape[1]):
+        total += X[:, part].conj() @ Y[:, part].T
+    return total
+
+
+def norm(comm: Communicator, x: Array) -> float:
+    """The 2-norm of a distributed vector. Collective."""
+    return float(np.sqrt(comm.sum(np.vdot(x, x).real)))
+
+
+def combine(part: slice, coefficients: Array, *blocks: Array) -> Array:
+    """A chunk of [blocks] @ coefficients: one vector, or a block with one for each column."""
+    total, start = None, 0
+    for block in filter(len, blocks):
+        weights = coefficients[start : start + len(block)].T
+        if np.iscomplexobj(weights) and not np.iscomplexobj(block):
+            term = weights.real.copy() @ block[:, part] + 1j * (weights.imag.copy() @ block[:, part])
+        else:
+            term = weights @ block[:, part]
+        total = term if total is None else np.add(total, term, out=term)
+        start += len(block)
+    assert total is not None
+    return total
+
+
+def expand(coefficients: Array, *blocks: Array) -> Array:
+    """The vector [blocks] @ coefficients."""
+    x = aligned_empty(blocks[0].shape[1:], np.result_type(coefficients, *blocks))
+    for part in chunks(x.size):
+        x[part] = combine(part, coefficients, *blocks)
+    return x

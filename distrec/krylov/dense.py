@@ -1,0 +1,66 @@
+"""The small projected matrix, in Schur form."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from distrec.arrays import Array
+
+
+class SmallMatrix:
+    """G = Z T Z*, with T triangular, or diagonal if G is Hermitian.
+
+    Of a Hermitian G only the lower triangle is read.
+    """
+
+    def __init__(self, G: Array, hermitian: bool) -> None:
+        self.hermitian = hermitian
+        self.real = not np.iscomplexobj(G)
+        if hermitian:
+            lower = np.tril(G, -1)
+            self.G = lower + lower.conj().T + np.diag(G.diagonal().real)
+            self.values, self.Z = scipy.linalg.eigh(self.G, driver="evd")
+            return
+        self.G = G
+        self._schur = scipy.linalg.schur(G)
+        self.T, self.Z = scipy.linalg.rsf2csf(*self._schur) if self.real else self._schur
+        self.values = self.T.diagonal().copy()
+
+    def __len__(self) -> int:
+        return len(self.G)
+
+    @cached_property
+    def smallest_singular_value(self) -> float:
+        return float(np.abs(self.values).min() if self.hermitian else scipy.linalg.svdvals(self.G)[-1])
+
+    def first_column(self, scalar: Callable[[Array], Array], triangular: Callable[[Array], Array]) -> Array:
+        """f(G) e_1, from f on numbers and f on triangular matrices."""
+        c = self.Z[0].conj()
+        return self.Z @ (scalar(self.values) * c if self.hermitian else triangular(self.T) @ c)
+
+    def solve(self, shifts: Array, right: Array) -> Array:
+        """The columns (G - shift)^-1 right, for each shift and its column of `right`."""
+        right = self.Z.conj().T @ right
+        if self.hermitian:
+            return self.Z @ (right / (self.values[:, None] - shifts))
+        shifted, columns = self.T.copy(order="F"), []
+        for shift, column in zip(shifts, right.T, strict=True):
+            np.fill_diagonal(shifted, self.values - shift)
+            x, singular = scipy.linalg.lapack.ztrtrs(shifted, column)
+            columns.append(np.full_like(x, np.nan) if singular else x)
+        return self.Z @ np.transpose(columns)
+
+    def invariant_subspace(self, wanted: Array) -> Array:
+        """Orthonormal Schur vectors for the eigenvalues with these indices, real if G is.
+
+        In real arithmetic, one of a conjugate pair brings the other along.
+        """
+        if self.hermitian:
+            return self.Z[:, wanted]
+        select = np.isin(np.arange(len(self)), wanted)
+        reorder = scipy.linalg.get_lapack_funcs("trsen", self._schur)
+        # If two eigenvalues are too close to swap, the leading vectors still span an invariant subspace.
+        _, Z, *_, count, _, _, _ = reorder(select, *self._schur, job="N")
+        return Z[:, :count]

@@ -1,0 +1,99 @@
+"""The Galerkin approximation W g(G) W* b, and an estimate of its error.
+
+Let R = B W - W G, and let g[G, z] = (G - z)^-1 (g(G) - g(z)) be the divided difference. For each
+eigenvalue z of B with the left eigenvector w, exactly,
+
+    w* (g(B) b - W g(G) W* b) = w* R g[G, z] W* b.
+
+So |R g[G, z] W* b| bounds the error's component at an eigenvalue z. The estimate is its largest value at
+the points where an eigenvalue would do most harm. Unlike the difference of two iterates, it does not
+shrink while the iteration stagnates.
+
+For the sign function the error is multiplied by sqrt(z) afterwards. As z goes to 0 the bound then
+becomes the residual of the linear system B x = b, which covers even an eigenvalue that no Ritz value has
+found yet. For Hermitian B that residual is a rigorous bound (van den Eshof et al., Comput. Phys.
+Commun. 146, 2002).
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from distrec.arrays import Array
+from distrec.krylov.operator import EPS
+from distrec.krylov.projection import Projection
+from distrec.krylov.transform import Transform
+
+# The rounding error of one product with B and its orthogonalisation, relative to |B|.
+_PRODUCT_ERROR = 8 * EPS
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """The coefficients y of an approximation W y, for |b| = 1, and the parts of its error.
+
+    Errors are relative to |y|, or to |b| if the transform has an `after`.
+
+    Attributes
+    ----------
+    truncation : float
+        What more steps would remove.
+    rounding : float
+        What they would not.
+    sensitivity : float
+        The error that a change of y by a vector of norm 1 may cause.
+    """
+
+    projection: Projection
+    y: Array
+    truncation: float
+    rounding: float
+    sensitivity: float
+
+    @property
+    def error(self) -> float:
+        return self.truncation + self.rounding
+
+
+def approximate(problem: Transform, projection: Projection) -> Approximation:
+    """The closed form y = g(G) e_1. Its error is infinite where g(G) is undefined. Collective."""
+    arnoldi = projection.arnoldi
+    comm = arnoldi.A.comm
+    with comm.stopwatch("small_dense"):
+        y, differences, sensitivity = comm.agree(_divided_differences(problem, projection))
+    if differences is None:
+        return Approximation(projection, y, math.inf, 0.0, sensitivity)
+    truncation = np.sqrt(np.abs(projection.residual_gram(differences).diagonal()).max())
+    noise = arnoldi.norm * np.linalg.norm(projection.noise(differences), axis=0).max()
+    rounding = _PRODUCT_ERROR * (noise + sensitivity * np.linalg.norm(projection.T @ y))
+    return Approximation(projection, y, *comm.agree((float(truncation), float(rounding))), sensitivity)
+
+
+def _divided_differences(problem: Transform, projection: Projection) -> tuple[Array, Array | None, float]:
+    """y, the columns g[G, z] e_1 scaled to give relative errors, and the sensitivity."""
+    g, small, arnoldi = problem.g, projection.small, projection.arnoldi
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # SciPy's, about a G that a later step will have mended
+        try:
+            y = g.first_column(small)
+        except np.linalg.LinAlgError:
+            y = np.full(len(small), np.nan)
+        size = float(scipy.linalg.norm(y, check_finite=False))
+        if not np.isfinite(y).all():
+            return y, None, math.inf
+        if size == 0:
+            return y, np.zeros((len(y), 1)) if arnoldi.invariant else None, 0.0
+
+        spread = np.abs(small.values - small.values.mean()).max() + abs(arnoldi.H[-1, -1])
+        z = g.critical_points(small, max(spread / arnoldi.j**2, 1e-4 * arnoldi.norm / arnoldi.j**2) or 1.0)
+        if problem.after:
+            z = np.append(z, EPS**2 * np.abs(small.values).min())
+        right = np.outer(y, np.ones(len(z), complex))
+        right[0] -= g(z)
+        differences = small.solve(z, right) * (np.sqrt(z) if problem.after else 1 / size)
+    usable = np.isfinite(differences).all(axis=0)
+    sensitivity = math.sqrt(arnoldi.norm) if problem.after else 1 / size
+    return y, differences[:, usable] if usable.any() else None, sensitivity

@@ -1,0 +1,155 @@
+"""What the solver needs of a matrix."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from distrec.arrays import Array, aligned_empty
+from distrec.comm.communicator import Communicator
+from distrec.errors import InputError
+
+EPS = float(np.finfo(float).eps)
+
+
+class Operator(Protocol):
+    """A square matrix that acts on each rank's part of a vector.
+
+    Attributes
+    ----------
+    size, global_size : int
+        The rows on this rank, and on all ranks.
+    dtype : numpy.dtype
+        float64 or complex128. A real operator also acts on complex vectors.
+    cost : float
+        The time of one product, in units of the time to read one vector.
+    matvecs : int
+        The applications so far of the underlying matrix.
+    """
+
+    @property
+    def comm(self) -> Communicator: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def global_size(self) -> int: ...
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+    @property
+    def hermitian(self) -> bool: ...
+    @property
+    def cost(self) -> float: ...
+    @property
+    def matvecs(self) -> int: ...
+
+    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
+        """out = alpha A x + beta y. `y` may be `x` or `out`, but `out` is not `x`. Collective."""
+
+    def random(self, seed: int) -> Array:
+        """A vector of independent Gaussian entries of mean square 1, whatever the ranks."""
+
+
+class Derived:
+    """The base of operators that are polynomials in another one."""
+
+    def __init__(self, base: Operator, cost: float) -> None:
+        self.base = base
+        self.comm, self.size, self.global_size, self.dtype = (
+            base.comm,
+            base.size,
+            base.global_size,
+            base.dtype,
+        )
+        self.cost = cost
+        self._scratch: Array | None = None
+
+    @property
+    def hermitian(self) -> bool:
+        return self.base.hermitian
+
+    @property
+    def matvecs(self) -> int:
+        return self.base.matvecs
+
+    def random(self, seed: int) -> Array:
+        return self.base.random(seed)
+
+    def scratch(self, count: int, like: Array) -> Array:
+        """Work vectors that last from one product to the next."""
+        if self._scratch is None or self._scratch.dtype != like.dtype:
+            self._scratch = aligned_empty((count, self.size), like.dtype)
+        return self._scratch
+
+
+class Square(Derived):
+    """The square of an operator."""
+
+    def __init__(self, base: Operator) -> None:
+        super().__init__(base, 2 * base.cost)
+
+    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
+        (halfway,) = self.scratch(1, x)
+        self.base.apply(x, halfway)
+        self.base.apply(halfway, out, alpha, beta, y)
+
+
+class Timed(Derived):
+    """An operator whose products count as the phase "stencil", and whose symmetry is already known."""
+
+    def __init__(self, base: Operator, hermitian: bool) -> None:
+        super().__init__(base, base.cost)
+        self._hermitian = hermitian
+
+    @property
+    def hermitian(self) -> bool:
+        return self._hermitian
+
+    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
+        with self.comm.stopwatch("stencil"):
+            self.base.apply(x, out, alpha, beta, y)
+        self.comm.heartbeat()
+
+    def release(self) -> None:
+        """Drop the matrix. What is known of it stays, which is all that a Ritz update needs."""
+        self.__dict__.pop("base", None)
+
+
+def product(A: Operator, x: Array) -> Array:
+    """A x in a new array. Collective."""
+    out = aligned_empty(x.shape, x.dtype)
+    A.apply(x, out)
+    return out
+
+
+class Fingerprint:
+    """An operator's product with a fixed random vector. It tells a changed matrix, even one changed in place.
+
+    Creating one is collective.
+
+    Attributes
+    ----------
+    changed : bool
+        Whether the matrix differs from that of `last`, which is a fingerprint or a stored one's image.
+    """
+
+    def __init__(self, A: Operator, last: "Fingerprint | Array | None" = None) -> None:
+        rows = A.comm.gather(A.size)
+        self._kind = (rows, A.dtype)
+        if isinstance(last, Fingerprint) and last._kind == self._kind:
+            self._probe: Array = last._probe
+            expected: Array | None = last.image
+        else:
+            self._probe, expected = A.random(0), None if isinstance(last, Fingerprint) else last
+        with np.errstate(all="ignore"):
+            self.image: Array = product(A, self._probe)
+            differs = expected is None or not _equal_to_rounding(self.image, expected)
+        not_finite, changed = A.comm.sum([not np.isfinite(self.image).all(), float(differs)])
+        if not_finite:
+            raise InputError("the matrix has entries that are NaN or infinite.")
+        self.changed = bool(changed)
+        if isinstance(last, Fingerprint) and not changed:
+            self.image = last.image  # or else many tiny changes could add up unseen
+
+
+def _equal_to_rounding(a: Array, b: Array) -> bool:
+    """Threads, or other ranks, sum a product in another order, so the last bits do not count."""
+    return np.array_equal(a, b) or bool(np.abs(a - b).max() <= 8 * EPS * np.abs(b).max())

@@ -1,0 +1,94 @@
+"""What a solve returns, and the count of what it cost."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeVar
+
+from distrec.comm.communicator import Communicator
+from distrec.krylov.operator import Operator
+from distrec.timing import PHASES
+
+R = TypeVar("R", bound="Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """f(A)b, and how it was reached. All but `x` is also a line of a job's results.jsonl.
+
+    Attributes
+    ----------
+    x
+        The result, of the same kind as b.
+    index : int
+        The problem's place in the solver's sequence, from 0.
+    converged : bool or None
+        Whether `error_estimate` is within rtol. None if the number of steps was fixed.
+    reason : str
+        Why the solve ended.
+    error_estimate : float
+        Of the relative error in the 2-norm, rounding and quadrature included.
+    steps : int
+        Krylov steps.
+    matvecs, reductions, seconds
+        Applications of the matrix, global sums and wall time, with all set-up, checks and updates.
+    degree : int
+        That of the preconditioning polynomial.
+    recycled : int
+        The recycled vectors that the solve had.
+    restarts : int
+        How often the basis reached its limit.
+    nodes : int or None
+        Quadrature nodes. None for the closed forms.
+    phases : dict
+        `seconds` on this rank, split into stencil (products with the matrix), halo_wait,
+        orthogonalisation, reductions, small_dense, recycling (work on U and C) and other.
+    ritz_values : tuple of complex
+        Approximations to the eigenvalues that matter most to f. For sign they are those of A^2.
+    """
+
+    x: Any = field(repr=False)
+    index: int = 0
+    converged: bool | None = True
+    reason: str = "converged"
+    error_estimate: float = 0.0
+    steps: int = 0
+    matvecs: int = 0
+    reductions: int = 0
+    seconds: float = 0.0
+    degree: int = 0
+    recycled: int = 0
+    restarts: int = 0
+    nodes: int | None = None
+    phases: dict[str, float] = field(default_factory=dict, repr=False)
+    ritz_values: tuple[complex, ...] = field(default=(), repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """All fields but `x`."""
+        return {item.name: getattr(self, item.name) for item in fields(self) if item.name != "x"}
+
+
+class Account:
+    """The cost of the work since the last result. ``with account.charging(comm, A):`` adds a block's."""
+
+    def __init__(self) -> None:
+        self._totals = dict.fromkeys(("matvecs", "sums", *PHASES), 0.0)
+
+    @contextlib.contextmanager
+    def charging(self, comm: Communicator, A: Operator | None = None) -> Iterator[None]:
+        def meters() -> dict[str, float]:
+            return {"matvecs": A.matvecs if A else 0, "sums": comm.reductions, **comm.stopwatch.read()}
+
+        before = meters()
+        yield
+        for name, value in meters().items():
+            self._totals[name] += value - before[name]
+
+    def settle(self, result: R, index: int) -> R:
+        """The result with these costs filled in. The account starts again from zero."""
+        totals, self._totals = self._totals, dict.fromkeys(self._totals, 0.0)
+        matvecs, reductions = round(totals.pop("matvecs")), round(totals.pop("sums"))
+        seconds = sum(totals.values())
+        return replace(
+            result, index=index, matvecs=matvecs, reductions=reductions, seconds=seconds, phases=totals
+        )

@@ -1,0 +1,35 @@
+"""The Ritz update of the recycled space (section 8)."""
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.krylov.dense import SmallMatrix
+from distrec.krylov.functions import Function
+from distrec.krylov.projection import Projection
+from distrec.krylov.space import RecycledSpace
+
+
+def next_space(projection: Projection, f: Function, k: int, harmonic: bool = False) -> RecycledSpace | None:
+    """The span of the k Ritz vectors that matter most to f. Collective.
+
+    Its basis is one of Schur vectors, which stay orthonormal where eigenvectors would be nearly parallel.
+    The projection's own recycled space is overwritten.
+    """
+    small = _harmonic(projection) if harmonic else projection.small
+    Y = projection.arnoldi.A.comm.agree(_leading(small, f, k))
+    return projection.restricted_to(Y) if Y.shape[1] else None
+
+
+def _leading(small: SmallMatrix, f: Function, k: int) -> Array:
+    order = np.argsort(f.remoteness(small.values), kind="stable")
+    Y = small.invariant_subspace(order[:k])
+    # A conjugate pair at the cut stays out whole, so that there are never more than k vectors.
+    return small.invariant_subspace(order[: k - 1]) if Y.shape[1] > k else Y
+
+
+def _harmonic(projection: Projection) -> SmallMatrix:
+    """The matrix whose eigenpairs solve (A W)* (A W g - theta W g) = 0, namely G + G^-* R* R."""
+    G, j = projection.small.G, projection.arnoldi.j
+    RR = np.zeros_like(G)
+    RR[j - 1 :, j - 1 :] = projection.residual_gram(np.eye(len(G), dtype=G.dtype)[:, j - 1 :])
+    return SmallMatrix(G + np.linalg.lstsq(G.conj().T, RR, rcond=None)[0], hermitian=False)

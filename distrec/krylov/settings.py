@@ -1,0 +1,74 @@
+"""The solver's settings, which are the keys of a job file's [solver]."""
+
+from typing import Annotated, Literal, Self
+
+import pydantic
+
+from distrec.errors import InputError
+from distrec.krylov.functions import Function, Sign
+from distrec.krylov.transform import takes_polynomial
+from distrec.validation import AnyCase, Complex, Count, Model, Natural, Positive, one_message
+
+
+class Circle(Model):
+    center: Complex
+    radius: Positive
+
+
+class Settings(Model):
+    """docs/job-file.md describes each."""
+
+    method: Annotated[Literal["rfom", "rfom-v1", "rfom-v2", "rfom-v3", "fom", "fom-quad"], AnyCase] = "rfom"
+    rtol: Annotated[Positive, pydantic.Field(lt=1)] = 1e-10
+    recycle: Natural = 20
+    extraction: Annotated[Literal["ritz", "harmonic"], AnyCase] = "ritz"
+    steps: Count | None = None
+    max_steps: Count | None = None
+    max_basis: Annotated[Count, pydantic.Field(ge=2)] | None = None
+    degree: Annotated[
+        Annotated[Natural, pydantic.Field(le=256)] | Literal["auto"],
+        AnyCase,
+        one_message('"auto" or an integer from 0 to 256'),
+    ] = "auto"
+    nodes: Count | None = None
+    integral: Annotated[Literal["auto", "stieltjes", "cauchy"], AnyCase] = "auto"
+    contour: Circle | None = None
+    scale: Positive | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.steps and self.max_basis and self.steps >= self.max_basis:
+            raise ValueError(
+                f"steps = {self.steps} holds {self.steps + 1} vectors, more than max_basis allows"
+            )
+        if self.contour and (self.integral == "stieltjes" or self.scale):
+            raise ValueError(
+                "contour belongs to Cauchy's integral; it excludes scale and integral = 'stieltjes'"
+            )
+        if self.scale and self.integral == "cauchy":
+            raise ValueError("scale belongs to the Stieltjes integral; it excludes integral = 'cauchy'")
+        return self
+
+    @property
+    def recycles(self) -> bool:
+        return self.method.startswith("rfom")
+
+    @property
+    def uses_quadrature(self) -> bool:
+        return self.method not in ("rfom", "fom")
+
+    @property
+    def forced_degree(self) -> int | None:
+        """None leaves the degree to the solver. Steps and a rule that the user laid out refer to A itself."""
+        if self.degree == "auto":
+            return 0 if self.steps or (self.uses_quadrature and (self.contour or self.scale)) else None
+        return self.degree
+
+    def check_suits(self, f: Function | Sign) -> None:
+        if self.forced_degree and not takes_polynomial(f):
+            raise InputError(
+                f"degree = {self.degree}, but only sign, invsqrt, sqrt and inv have a preconditioning "
+                f"polynomial, not {f.name}. Leave degree out."
+            )
+        if (self.integral == "stieltjes" or self.scale) and not (isinstance(f, Sign) or f.has_stieltjes_form):
+            raise InputError(f"{f.name} has no Stieltjes integral. Leave out integral and scale.")

@@ -1,0 +1,116 @@
+"""A solver's recycled space in a file that any number of ranks can read. docs/formats.md has the layout."""
+
+import json
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distrec.arrays import Array, aligned_empty
+from distrec.comm import files
+from distrec.comm.layout import Layout
+from distrec.errors import InputError
+from distrec.krylov.polynomial import Polynomial
+from distrec.krylov.space import RecycledSpace
+
+FORMAT = 1
+_MAGIC = b"distrec space\n"
+_LONGEST_HEADER = 1 << 28
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A recycled space, and what its C = B U depends on.
+
+    Attributes
+    ----------
+    context : str
+        The function and the degree that was asked for. Empty if C is out of date.
+    image : ndarray
+        That of the matrix's fingerprint.
+    paces : list of float
+        The recycler's measurements, so that it need not learn again when to test.
+    """
+
+    space: RecycledSpace
+    context: str
+    q: Polynomial | None
+    image: Array
+    paces: list[float]
+
+
+def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
+    """Collective."""
+    space, q = snapshot.space, snapshot.q
+    vectors = [*space.vectors, snapshot.image.astype(space.vectors.dtype)]
+    description = {
+        "format": FORMAT,
+        "shape": layout.global_shape,
+        "dtype": space.vectors.dtype.str,
+        "k": len(space),
+        "checksum": _checksum(layout, vectors),
+        "context": snapshot.context,
+        "polynomial": q and {"at_zero": q.at_zero, "roots": _pairs(q.roots)},
+        "drift": _pairs(space.drift),
+        "paces": [pace if np.isfinite(pace) else None for pace in snapshot.paces],
+    }
+    line = layout.comm.agree(json.dumps(description).encode())
+    header = _MAGIC + line + b"\n%08x\n" % zlib.crc32(line)
+    files.write_blocks(layout.comm, path, header, layout.region, map(layout.to_field, vectors))
+
+
+def read(layout: Layout, path: Path) -> Snapshot:
+    """Collective."""
+    stored, offset = layout.comm.on_root(lambda: _read_header(path))
+    if tuple(stored["shape"]) != layout.global_shape:
+        raise InputError(
+            f"{path} holds vectors of shape {tuple(stored['shape'])}, not {layout.global_shape}."
+        )
+    dtype = np.dtype(stored["dtype"])
+    vectors = aligned_empty((2 * stored["k"] + 1, layout.size), dtype.newbyteorder("="))
+    for i, vector in enumerate(vectors):
+        start = offset + i * layout.global_size * dtype.itemsize
+        layout.to_field(vector)[...] = files.read_block(
+            layout.comm, path, start, layout.region, layout.item_shape, dtype
+        )
+    if _checksum(layout, list(vectors)) != stored["checksum"]:
+        raise InputError(f"{path} is damaged: its vectors do not match their checksum.")
+    q, drift = stored["polynomial"], _from_pairs(stored["drift"])
+    return Snapshot(
+        RecycledSpace(layout.comm, vectors[:-1], drift if dtype.kind == "c" else drift.real),
+        stored["context"],
+        q and Polynomial(q["at_zero"], _from_pairs(q["roots"])),
+        vectors[-1],
+        [np.inf if pace is None else pace for pace in stored["paces"]],
+    )
+
+
+def _read_header(path: Path) -> tuple[dict[str, Any], int]:
+    with path.open("rb") as file:
+        if file.read(len(_MAGIC)) != _MAGIC:
+            raise InputError(f"{path} is not a recycled space that distrec saved.")
+        line = file.readline(_LONGEST_HEADER).removesuffix(b"\n")
+        if file.read(9) != b"%08x\n" % zlib.crc32(line):
+            raise InputError(f"{path} is damaged: its header does not match its checksum.")
+        stored = json.loads(line)
+        if stored["format"] > FORMAT:
+            raise InputError(
+                f"{path} has format {stored['format']}, from a later distrec. Upgrade to read it."
+            )
+        return stored, file.tell()
+
+
+def _checksum(layout: Layout, vectors: list[Array]) -> int:
+    """Vector i's 64-bit words times 2 i + 1, summed modulo 2^64: the same however the ranks split them."""
+    local = sum((2 * i + 1) * int(vector.view(np.uint64).sum()) for i, vector in enumerate(vectors))
+    return sum(layout.comm.gather(local)) % 2**64
+
+
+def _pairs(values: Array) -> Any:
+    return np.stack([values.real, values.imag], axis=-1).tolist()
+
+
+def _from_pairs(pairs: Any) -> Array:
+    return np.array(pairs, float).view(complex)[..., 0]

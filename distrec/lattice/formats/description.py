@@ -1,0 +1,82 @@
+"""What a gauge file's header says of its links, in terms common to all formats."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+
+from distrec.comm.decomposition import spell
+from distrec.errors import InputError
+from distrec.validation import AnyCase, Count, Extents, Model
+
+
+class Hints(Model):
+    """What the user says of a file that does not say it itself."""
+
+    format: (
+        Annotated[Literal["nersc", "ildg", "scidac", "milc", "openqcd", "ddalphaamg", "numpy"], AnyCase]
+        | None
+    ) = None
+    lattice: Extents | None = None
+    record: Count | None = None
+
+
+@dataclass(frozen=True)
+class Description:
+    """Where and how a file stores its links, and what it claims of them.
+
+    Attributes
+    ----------
+    offset : int
+        Of the first link, in bytes.
+    floats : str
+        NumPy's name for the type of a real or imaginary part, with its byte order.
+    checksum : mapping
+        The stored sums by name. Empty if there are none.
+    doubtful : {"checksum", "plaquette"} or None
+        A stored value that some writers of this variant get wrong. It may disagree if the other holds.
+    site_list : int or None
+        The offset of the list that gives the order of the sites, where there is one.
+    """
+
+    path: Path
+    format: str
+    lattice: tuple[int, ...]
+    offset: int
+    floats: str
+    rows: int = 3
+    checksum: Mapping[str, int] = field(default_factory=dict)
+    plaquette: float | None = None
+    link_trace: float | None = None
+    doubtful: Literal["checksum", "plaquette"] | None = None
+    site_list: int | None = None
+    fortran_order: bool = False
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.floats)
+
+    @property
+    def item_shape(self) -> tuple[int, ...]:
+        """That of one site's numbers."""
+        return (4, self.rows, 3, 2)
+
+    @property
+    def link_bytes(self) -> int:
+        return math.prod(self.lattice) * math.prod(self.item_shape) * self.dtype.itemsize
+
+    def ending_the_file(self) -> "Description":
+        """This description, if the links fill the rest of the file exactly."""
+        if min(self.lattice) < 1:
+            raise InputError(f"{self.path} is damaged: its header gives the extents {spell(self.lattice)}.")
+        held = max(0, self.path.stat().st_size - self.offset)
+        if held != self.link_bytes:
+            cause = "truncated, has a damaged header," if held < self.link_bytes else "damaged"
+            raise InputError(
+                f"{self.path}: the header promises {self.link_bytes} bytes of SU(3) links for a "
+                f"{spell(self.lattice)} lattice, but the file holds {held}. It is {cause} or holds another gauge group."
+            )
+        return self

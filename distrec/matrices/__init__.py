@@ -1,0 +1,1 @@
+"""General matrices: their files, the Laplacian, and adapters for NumPy, SciPy and PETSc."""

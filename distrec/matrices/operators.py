@@ -1,0 +1,181 @@
+"""NumPy, SciPy and PETSc matrices as operators for the solver."""
+
+import abc
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from distrec import noise
+from distrec.arrays import Array
+from distrec.comm import petsc
+from distrec.comm.communicator import Communicator
+from distrec.comm.files import Region
+from distrec.comm.layout import Layout
+from distrec.errors import InputError
+
+# An asymmetry up to this, relative to the matrix, is rounding.
+_ROUNDING = 8 * np.finfo(float).eps
+# A guess at the cost of a product about which nothing is known, in passes over a vector.
+_UNKNOWN_COST = 30.0
+
+
+def working_type(dtype: Any, what: str) -> np.dtype[Any]:
+    """float64 or complex128, whichever holds these numbers."""
+    if np.dtype(dtype).kind not in "biufc":
+        raise InputError(f"{what} holds {np.dtype(dtype)}, not numbers.")
+    return np.dtype(np.complex128 if np.dtype(dtype).kind == "c" else np.float64)
+
+
+def check_square(shape: tuple[int, ...], what: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise InputError(
+            f"{what} has shape {tuple(shape)}, but f(A) needs a square matrix with at least one row."
+        )
+
+
+class MatrixOperator(abc.ABC):
+    """What all adapters share."""
+
+    def __init__(self, layout: Layout, dtype: np.dtype[Any], cost: float) -> None:
+        self.layout, self.comm, self.dtype, self.cost = layout, layout.comm, dtype, cost
+        self.size, self.global_size = layout.size, layout.global_size
+        self.matvecs = 0
+
+    @abc.abstractmethod
+    def _multiply(self, x: Array) -> Array:
+        """A x, in an array that the caller may overwrite."""
+
+    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
+        self.matvecs += 1
+        image = self._multiply(x)
+        if y is None:
+            np.multiply(image, alpha, out=out)
+            return
+        if alpha != 1:
+            image *= alpha
+        np.add(image, y if beta == 1 else np.multiply(y, beta, out=out), out=out)
+
+    def _by_parts(self, x: Array) -> Array:
+        """A x for a complex x and a matrix that takes only real vectors."""
+        self.matvecs += 1
+        return self._multiply(x.real.copy()).copy() + 1j * self._multiply(x.imag.copy())
+
+    def random(self, seed: int) -> Array:
+        return self.layout.gaussian((noise.PROBE, seed), self.dtype)
+
+    @cached_property
+    def hermitian(self) -> bool:
+        """Whether u* A v = (A u)* v to rounding, for random u and v. Collective."""
+        u, v = self.random(2), self.random(3)
+        Au, Av = np.empty_like(u), np.empty_like(v)
+        self.apply(u, Au)
+        self.apply(v, Av)
+        gap, square = self.comm.sum([np.sum(u.conj() * Av - Au.conj() * v), np.vdot(Au, Au)])
+        return self.comm.agree(bool(abs(gap) <= _ROUNDING * np.sqrt(square.real)))
+
+    def close(self) -> None:  # noqa: B027
+        """Release any PETSc objects. Collective."""
+
+
+class Explicit(MatrixOperator):
+    """A dense or sparse matrix on one process."""
+
+    def __init__(self, A: Any, comm: Communicator | None = None) -> None:
+        sparse = scipy.sparse.issparse(A)
+        A = A if sparse else np.asarray(A)
+        dtype = working_type(A.dtype, "A")
+        check_square(A.shape, "A")
+        n = A.shape[0]
+        self._A = (
+            scipy.sparse.csr_array(A).astype(dtype, copy=False) if sparse else A.astype(dtype, copy=False)
+        )
+        super().__init__(
+            Layout.of_rows(comm or Communicator(), n), dtype, 4 + 2 * self._A.nnz / n if sparse else n
+        )
+
+    def _multiply(self, x: Array) -> Array:
+        if x.dtype == self.dtype:
+            return self._A @ x
+        # Mixed types would have the whole matrix converted for each product.
+        return np.ascontiguousarray(self._A @ x.view(np.float64).reshape(-1, 2)).view(np.complex128).ravel()
+
+    @cached_property
+    def hermitian(self) -> bool:
+        A = self._A.copy() if scipy.sparse.issparse(self._A) else self._A  # SciPy sorts indices in place
+        return bool(abs(A - A.conj().T).max() <= _ROUNDING * abs(A).max())
+
+
+class Implicit(MatrixOperator):
+    """A SciPy LinearOperator on one process."""
+
+    def __init__(self, A: LinearOperator) -> None:
+        check_square(A.shape, "A")
+        super().__init__(
+            Layout.of_rows(Communicator(), A.shape[0]), working_type(A.dtype, "A"), _UNKNOWN_COST
+        )
+        self._A = A
+
+    def _multiply(self, x: Array) -> Array:
+        if x.dtype != self.dtype:
+            return self._by_parts(x)
+        image = np.asarray(self._A.matvec(x.copy()))
+        if image.dtype.kind == "c" and self.dtype.kind != "c":
+            raise InputError(f"the LinearOperator has dtype {self._A.dtype}, but its products are complex.")
+        if image.dtype.kind not in "fc" or np.finfo(image.dtype).eps > np.finfo(float).eps:
+            raise InputError(
+                f"the LinearOperator returns {image.dtype} for a vector of {x.dtype}. The error estimate "
+                "relies on products in double precision."
+            )
+        return image.astype(self.dtype)
+
+
+class Distributed(MatrixOperator):
+    """A PETSc Mat. Creating and closing the adapter are collective.
+
+    Parameters
+    ----------
+    comm : Communicator, optional
+        Given for a Mat that distrec made, which `close` then destroys.
+    real : bool
+        Whether the entries are real even if PETSc's scalars are not. Then so are the solver's vectors.
+    """
+
+    def __init__(
+        self, mat: Any, comm: Communicator | None = None, *, real: bool = False, cost: float = _UNKNOWN_COST
+    ) -> None:
+        check_square(mat.getSize(), "A")
+        self._mat, self._owned = mat, comm is not None
+        comm = comm or Communicator(mat.getComm().tompi4py())
+        rows, columns = mat.getLocalSize()
+        if any(comm.gather(rows != columns)):
+            raise InputError("the Mat's rows and columns are split differently over the ranks.")
+        layout = Layout(comm, Region((mat.getSize()[0],), (slice(*mat.getOwnershipRange()),)))
+        self._scalar = np.dtype(petsc.load().ScalarType)
+        if self._scalar not in (np.float64, np.complex128):
+            raise InputError(f"this PETSc was built for {self._scalar}; distrec needs double precision.")
+        super().__init__(layout, np.dtype(np.float64) if real else self._scalar, cost)
+        self._x, self._image = mat.createVecs()
+
+    def _multiply(self, x: Array) -> Array:
+        if not np.can_cast(x.dtype, self._scalar):
+            return self._by_parts(x)
+        self._x.array_w[...] = x
+        self._mat.mult(self._x, self._image)
+        image = self._image.array
+        return image if np.iscomplexobj(x) else image.real
+
+    def close(self) -> None:
+        for item in (self._x, self._image, *[self._mat] * self._owned):
+            item.destroy()
+
+
+def from_rows(comm: Communicator, rows: Any) -> MatrixOperator:
+    """The operator whose rows the ranks hold as SciPy sparse arrays: PETSc's AIJ if there are several."""
+    if comm.size == 1:
+        return Explicit(rows, comm)
+    rows = scipy.sparse.csr_array(rows).astype(working_type(rows.dtype, "the matrix"), copy=False)
+    cost = 4 + 2 * sum(comm.gather(rows.nnz)) / rows.shape[1]
+    return Distributed(petsc.aij(comm, rows), comm, real=rows.dtype.kind != "c", cost=cost)

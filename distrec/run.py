@@ -1,0 +1,8 @@
+"""python -m distrec.run job.toml"""
+
+import sys
+
+from distrec.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["run", *sys.argv[1:]]))
