@@ -61,15 +61,6 @@ def _complex(value: Any) -> complex:
     return number
 
 
-Real = Annotated[float, BeforeValidator(_not_a_truth_value)]
-Positive = Annotated[Real, Field(gt=0)]
-Natural = Annotated[int, BeforeValidator(_not_a_truth_value), Field(ge=0)]
-Count = Annotated[int, BeforeValidator(_not_a_truth_value), Field(ge=1)]
-Complex = Annotated[Any, BeforeValidator(_complex), pydantic.PlainSerializer(lambda z: [z.real, z.imag])]
-Extents = Annotated[tuple[Count, ...], BeforeValidator(_four)]
-AnyCase = BeforeValidator(_lower_case)
-
-
 def one_message(expected: str) -> pydantic.WrapValidator:
     """For a union of types, each of which would complain in its own words."""
 
@@ -80,6 +71,16 @@ def one_message(expected: str) -> pydantic.WrapValidator:
             raise ValueError(f"expected {expected}") from None
 
     return pydantic.WrapValidator(check)
+
+
+Real = Annotated[float, BeforeValidator(_not_a_truth_value)]
+Positive = Annotated[Real, Field(gt=0)]
+Natural = Annotated[int, BeforeValidator(_not_a_truth_value), Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_not_a_truth_value), Field(ge=1)]
+Complex = Annotated[Any, BeforeValidator(_complex), pydantic.PlainSerializer(lambda z: [z.real, z.imag])]
+Bytes = Annotated[pydantic.ByteSize, Field(ge=1), one_message('a size such as "2GB" or "1.5GiB"')]
+Extents = Annotated[tuple[Count, ...], BeforeValidator(_four)]
+AnyCase = BeforeValidator(_lower_case)
 
 
 def validate(model: type[M], data: Mapping[str, Any], where: str) -> M:

@@ -61,7 +61,11 @@ class _Run:
 
         self.done = self.resumed_at = comm.on_root(open_directory)
         function, settings = self.job.function, self.job.solver
-        self.overlap = OverlapSolver(function.rho, settings) if function.is_overlap else None
+        self.overlap = (
+            OverlapSolver(function.rho, settings, solving=function.name == "overlap-solve")
+            if function.is_overlap
+            else None
+        )
         self.solver = self.overlap.sign if self.overlap else Solver(function.function(), settings)
         self.checkpoints = Checkpoints(inputs.directory / directory.CHECKPOINT, self.solver)
         self.has_correlator = (function.name, self.job.sources.kind, inputs.source_count) == (

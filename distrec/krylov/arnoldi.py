@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from distrec.arrays import Array, aligned_empty
+from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.blocks import chunks, combine, inner
+from distrec.krylov.blocks import chunks, combine, expand, inner
+from distrec.krylov.dense import SmallMatrix
 from distrec.krylov.operator import EPS, Operator
 
 
@@ -17,11 +18,8 @@ class Arnoldi:
     ----------
     start : ndarray
         The first basis vector, of norm 1.
-    capacity : int
-        The most steps. The system commits the memory only as it is filled.
-    storage : ndarray, optional
-        The `storage` of an earlier process that is no longer needed.
-
+    storage : ndarray
+        Room for the basis, one vector per row.
     Attributes
     ----------
     invariant : bool
@@ -30,13 +28,9 @@ class Arnoldi:
         An estimate of the norm of A.
     """
 
-    def __init__(self, A: Operator, start: Array, capacity: int, storage: Array | None = None) -> None:
-        self.A = A
-        self.capacity = min(capacity, A.global_size)
-        shape = (self.capacity + 1, A.size)
-        if storage is None or (storage.shape, storage.dtype) != (shape, start.dtype):
-            storage = aligned_empty(shape, start.dtype)
-        self.storage = storage
+    def __init__(self, A: Operator, start: Array, storage: Array) -> None:
+        self.A, self.storage = A, storage
+        self.capacity = min(len(storage) - 1, A.global_size)
         self.storage[0] = start
         self._H = np.zeros((self.capacity + 1, self.capacity), start.dtype, order="F")
         self.j = 0
@@ -55,8 +49,26 @@ class Arnoldi:
         return self._H[: self.j + 1, : self.j]
 
     @property
+    def remainder(self) -> float:
+        """h_{j+1,j}"""
+        return float(self._H[self.j, self.j - 1].real)
+
+    @property
+    def last_column(self) -> Array:
+        """That of H, from its first entry that may be non-zero."""
+        return self._H[: self.j + 1, self.j - 1]
+
+    @property
     def exhausted(self) -> bool:
         return self.invariant or self.j == self.capacity
+
+    def projected(self) -> SmallMatrix:
+        """H_j"""
+        return SmallMatrix(self.H[:-1].copy(), self.A.hermitian)
+
+    def expand(self, y: Array) -> Array:
+        """V_j y"""
+        return expand(y, self.V[:-1])
 
     def step(self, companions: Array | None = None) -> None:
         """Add a basis vector. Collective.
@@ -78,10 +90,13 @@ class Arnoldi:
                 rows = inner(V[sum(map(len, self._cross)) :], companions)
             h, rows = comm.sum_each(inner(V, w), rows)
             self._cross.append(rows)
-        w -= h @ V
 
         # The second pass changes w so little that Pythagoras gives its new norm without a third reduction.
-        sums = comm.sum(inner(self.storage[: j + 1], w))
+        sums = np.zeros(j + 1, w.dtype)
+        for part in chunks(len(w), j):  # each chunk of V is read from memory once, for both operations
+            w[part] -= h @ V[:, part]
+            sums += inner(self.storage[: j + 1, part], w[part])
+        sums = comm.sum(sums)
         correction, before = sums[:j], sums[j].real
         if not math.isfinite(before):
             raise InputError("a product with the matrix gave NaN or infinite entries.")
@@ -95,8 +110,8 @@ class Arnoldi:
         if self.invariant:
             w[:], after = 0, 0
         else:
-            w -= correction @ V
-            w *= 1 / after
+            for part in chunks(len(w), 1):
+                np.multiply(w[part] - correction @ V[:, part], 1 / after, out=w[part])
         self._H[:j, j - 1], self._H[j, j - 1] = h, after
         self.j = j
 
@@ -130,12 +145,13 @@ class ShiftedResidual:
         self._p = np.ones(1, complex)
         self._log_scale = 0.0
 
-    def update(self, H: Array) -> float:
-        for j in range(len(self._p), len(H)):
-            if H[j, j - 1] == 0:
-                return 0.0
-            self._p = np.append(self._p, (self._z * self._p[-1] - self._p @ H[:j, j - 1]) / H[j, j - 1])
-            largest = np.abs(self._p).max()
-            self._p /= largest
-            self._log_scale += math.log(largest)
+    def update(self, column: Array) -> float:
+        """The residual after one more step, which gave this last column of H."""
+        if column[-1] == 0:
+            return 0.0
+        recent = self._p[1 - len(column) :]
+        self._p = np.append(recent, (self._z * recent[-1] - recent @ column[:-1]) / column[-1])
+        largest = np.abs(self._p).max()
+        self._p /= largest
+        self._log_scale += math.log(largest)
         return math.exp(-self._log_scale) / max(float(abs(self._p[-1])), EPS)

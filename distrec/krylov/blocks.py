@@ -1,18 +1,22 @@
 """Local dense work on blocks of long vectors, which are stored one per row."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from distrec.arrays import Array, aligned_empty
 from distrec.comm.communicator import Communicator
+from distrec.errors import InputError
 
-# Entries per vector that are worked on at a time, so that temporaries stay small and in cache.
-_CHUNK = 2048
+# Entries that are worked on at a time, so that they and the temporaries stay in cache.
+_WORKING_SET = 1 << 16
 
 
-def chunks(size: int) -> Iterator[slice]:
-    return (slice(start, start + _CHUNK) for start in range(0, size, _CHUNK))
+def chunks(size: int, vectors: int = 32) -> Iterator[slice]:
+    """Slices that cut this many vectors into pieces that fit in cache together."""
+    length = max(_WORKING_SET // (vectors + 3), 1024)
+    return (slice(start, start + length) for start in range(0, size, length))
 
 
 def inner(X: Array, Y: Array) -> Array:
@@ -28,6 +32,23 @@ def inner(X: Array, Y: Array) -> Array:
 def norm(comm: Communicator, x: Array) -> float:
     """The 2-norm of a distributed vector. Collective."""
     return float(np.sqrt(comm.sum(np.vdot(x, x).real)))
+
+
+def normalised(comm: Communicator, b: Array, at_least: np.dtype) -> tuple[Array, float]:
+    """b/|b| in double precision, and |b|, without overflow or underflow on the way. Collective."""
+    with np.errstate(over="ignore"):
+        size, is_complex = comm.sum([np.abs(b.real).sum() + np.abs(b.imag).sum(), np.iscomplexobj(b)])
+    if not math.isfinite(size):
+        raise InputError("b has entries that are NaN or infinite.")
+    unit = aligned_empty(b.shape, np.complex128 if is_complex else at_least)
+    unit[...] = b
+    if size == 0:
+        return unit, 0.0
+    parts = unit.view(np.float64)
+    parts /= size
+    length = comm.agree(norm(comm, unit))
+    parts /= length
+    return unit, float(size) * length
 
 
 def combine(part: slice, coefficients: Array, *blocks: Array) -> Array:

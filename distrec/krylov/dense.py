@@ -29,7 +29,7 @@ class SmallMatrix:
         self.values = self.T.diagonal().copy()
 
     def __len__(self) -> int:
-        return len(self.G)
+        return len(self.values)
 
     @cached_property
     def smallest_singular_value(self) -> float:
@@ -38,13 +38,13 @@ class SmallMatrix:
     def first_column(self, scalar: Callable[[Array], Array], triangular: Callable[[Array], Array]) -> Array:
         """f(G) e_1, from f on numbers and f on triangular matrices."""
         c = self.Z[0].conj()
-        return self.Z @ (scalar(self.values) * c if self.hermitian else triangular(self.T) @ c)
+        return _times(self.Z, scalar(self.values) * c if self.hermitian else triangular(self.T) @ c)
 
     def solve(self, shifts: Array, right: Array) -> Array:
         """The columns (G - shift)^-1 right, for each shift and its column of `right`."""
-        right = self.Z.conj().T @ right
+        right = _times(self.Z.T, right.conj()).conj()
         if self.hermitian:
-            return self.Z @ (right / (self.values[:, None] - shifts))
+            return _times(self.Z, right / (self.values[:, None] - shifts))
         shifted, columns = self.T.copy(order="F"), []
         for shift, column in zip(shifts, right.T, strict=True):
             np.fill_diagonal(shifted, self.values - shift)
@@ -64,3 +64,31 @@ class SmallMatrix:
         # If two eigenvalues are too close to swap, the leading vectors still span an invariant subspace.
         _, Z, *_, count, _, _, _ = reorder(select, *self._schur, job="N")
         return Z[:, :count]
+
+    def last_entries(self) -> tuple[Array, Array]:
+        """The eigenvalues, and the last entry of each one's unit eigenvector."""
+        values, vectors = (self.values, self.Z) if self.hermitian else scipy.linalg.eig(self.G)
+        return values, vectors[-1]
+
+
+class Tridiagonal(SmallMatrix):
+    """The real symmetric matrix of a Lanczos process."""
+
+    def __init__(self, diagonal: Array, off_diagonal: Array) -> None:
+        self.hermitian = self.real = True
+        self._bands = diagonal, off_diagonal
+        self.values, self.Z = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal)
+
+    @cached_property
+    def G(self) -> Array:  # type: ignore[override]
+        diagonal, off_diagonal = self._bands
+        return np.diag(diagonal) + np.diag(off_diagonal, 1) + np.diag(off_diagonal, -1)
+
+
+def _times(M: Array, x: Array) -> Array:
+    """M x, without a complex copy of a real M."""
+    return (
+        M @ x
+        if np.iscomplexobj(M) or not np.iscomplexobj(x)
+        else M @ x.real.copy() + 1j * (M @ x.imag.copy())
+    )

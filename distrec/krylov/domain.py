@@ -1,10 +1,10 @@
 """Noticing that a matrix has an eigenvalue where f is not defined."""
 
 import numpy as np
-import scipy.linalg
 
 from distrec.arrays import Array
-from distrec.krylov.functions import Function
+from distrec.errors import InputError
+from distrec.krylov.functions import Function, Sign
 from distrec.krylov.operator import EPS
 from distrec.krylov.projection import Projection
 
@@ -14,21 +14,40 @@ _AT_SINGULARITY = 8 * EPS
 _ON_CUT = 1e-9
 
 
-def find_violation(g: Function, projection: Projection) -> str | None:
-    """Either "cut" or "pole" if a converged Ritz value of a Krylov space lies there. Collective."""
-    return projection.arnoldi.A.comm.agree(_violation(g, projection))
+class OutsideDomain(InputError):
+    """The matrix has an eigenvalue on the "cut" or at the "pole" of the function."""
+
+    def explain(self, f: Function | Sign) -> str:
+        on_cut = self.args[0] == "cut"
+        if isinstance(f, Sign):
+            where = "on the imaginary axis" if on_cut else "at 0, where its square is singular"
+        elif on_cut:
+            where = f"on the branch cut, the real axis left of {f.singularity:g}"
+        else:
+            where = (
+                f"at the singularity {f.singularity:g}, so it is singular"
+                if f.singularity == 0
+                else f"at {f.singularity:g}"
+            )
+        return f"{f.name} is undefined for this matrix: to working precision, it has an eigenvalue {where}."
+
+
+def check_domain(g: Function, projection: Projection) -> None:
+    """Raise OutsideDomain if a Krylov space has a converged Ritz value where g is undefined. Collective."""
+    if violation := projection.krylov.A.comm.agree(_violation(g, projection)):
+        raise OutsideDomain(violation)
 
 
 def _violation(g: Function, projection: Projection) -> str | None:
-    small, arnoldi = projection.small, projection.arnoldi
-    near = _AT_SINGULARITY * arnoldi.norm
+    small, krylov = projection.small, projection.krylov
+    near = _AT_SINGULARITY * krylov.norm
     z = small.values - g.singularity
     if g.has_cut and small.hermitian and z.min() < -near * len(z):
         return "cut"  # the spectrum reaches at least as far as any Ritz value
     if not _classify(g, z, np.zeros(len(z)), near):
         return None
-    values, vectors = (small.values, small.Z) if small.hermitian else scipy.linalg.eig(small.G)
-    residuals = np.abs(arnoldi.H[-1, -1] * vectors[-1])
+    values, last = small.last_entries()
+    residuals = krylov.remainder * np.abs(last)
     return _classify(g, values - g.singularity, residuals, near)
 
 

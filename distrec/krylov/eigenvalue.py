@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from distrec.arrays import aligned_empty
 from distrec.errors import InputError
 from distrec.krylov.arnoldi import Arnoldi
 from distrec.krylov.blocks import norm
 from distrec.krylov.dense import SmallMatrix
 from distrec.krylov.operator import Operator
 
-BASIS, _KEPT, _CYCLES = 40, 16, 2000
+BASIS, _KEPT, _CYCLES = 30, 12, 3000
 _RIVAL_TOLERANCE = 1e-5
 
 
@@ -18,7 +19,7 @@ def leftmost_eigenvalue(A: Operator, rtol: float = 1e-13, rivals: int = 3) -> co
     The next `rivals` Ritz values must converge too, loosely, lest one of them overtake it.
     """
     start = A.random(1)
-    arnoldi = Arnoldi(A, start / norm(A.comm, start), BASIS)
+    arnoldi = Arnoldi(A, start / norm(A.comm, start), aligned_empty((BASIS, A.size), start.dtype))
     for _ in range(_CYCLES):
         while not arnoldi.exhausted:
             arnoldi.step()

@@ -23,12 +23,17 @@ import numpy as np
 import scipy.linalg
 
 from distrec.arrays import Array
+from distrec.krylov.arnoldi import Arnoldi
+from distrec.krylov.dense import SmallMatrix
+from distrec.krylov.lanczos import Lanczos
 from distrec.krylov.operator import EPS
 from distrec.krylov.projection import Projection
 from distrec.krylov.transform import Transform
 
 # The rounding error of one product with B and its orthogonalisation, relative to |B|.
-_PRODUCT_ERROR = 8 * EPS
+PRODUCT_ERROR = 8 * EPS
+# Numbers below this have lost digits to underflow.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,8 @@ class Approximation:
         What they would not.
     sensitivity : float
         The error that a change of y by a vector of norm 1 may cause.
+    total : ndarray or None
+        After restarts, the whole approximation. y is then only the last cycle's part.
     """
 
     projection: Projection
@@ -52,48 +59,55 @@ class Approximation:
     truncation: float
     rounding: float
     sensitivity: float
+    total: Array | None = None
 
     @property
     def error(self) -> float:
         return self.truncation + self.rounding
 
+    def hopeless(self, tolerance: float) -> bool:
+        """Whether rounding alone exceeds the tolerance, and more steps would add nothing."""
+        return self.rounding > tolerance and self.truncation < 0.1 * self.rounding
+
 
 def approximate(problem: Transform, projection: Projection) -> Approximation:
     """The closed form y = g(G) e_1. Its error is infinite where g(G) is undefined. Collective."""
-    arnoldi = projection.arnoldi
-    comm = arnoldi.A.comm
+    krylov, comm = projection.krylov, projection.krylov.A.comm
     with comm.stopwatch("small_dense"):
-        y, differences, sensitivity = comm.agree(_divided_differences(problem, projection))
-    if differences is None:
-        return Approximation(projection, y, math.inf, 0.0, sensitivity)
-    truncation = np.sqrt(np.abs(projection.residual_gram(differences).diagonal()).max())
-    noise = arnoldi.norm * np.linalg.norm(projection.noise(differences), axis=0).max()
-    rounding = _PRODUCT_ERROR * (noise + sensitivity * np.linalg.norm(projection.T @ y))
-    return Approximation(projection, y, *comm.agree((float(truncation), float(rounding))), sensitivity)
+        y, differences = comm.agree(divided_differences(problem, projection.small, krylov))
+    size = 1.0 if problem.after else float(scipy.linalg.norm(y, check_finite=False))
+    if size == 0 and krylov.invariant:
+        return Approximation(projection, y, 0.0, 0.0, 0.0)
+    if differences is None or size < _TINY:
+        return Approximation(projection, y, math.inf, 0.0, math.inf)
+    differences, sensitivity = differences / size, math.sqrt(krylov.norm) if problem.after else 1 / size
+    with np.errstate(over="ignore", invalid="ignore"):
+        truncation = np.sqrt(np.abs(projection.residual_gram(differences).diagonal()).max())
+        noise = krylov.norm * np.linalg.norm(projection.noise(differences), axis=0).max()
+        rounding = PRODUCT_ERROR * (noise + np.linalg.norm(sensitivity * projection.raw(y)))
+    errors = (float(truncation), float(rounding)) if math.isfinite(truncation + rounding) else (math.inf, 0.0)
+    return Approximation(projection, y, *comm.agree(errors), sensitivity)
 
 
-def _divided_differences(problem: Transform, projection: Projection) -> tuple[Array, Array | None, float]:
-    """y, the columns g[G, z] e_1 scaled to give relative errors, and the sensitivity."""
-    g, small, arnoldi = problem.g, projection.small, projection.arnoldi
+def divided_differences(
+    problem: Transform, small: SmallMatrix, krylov: Arnoldi | Lanczos
+) -> tuple[Array, Array | None]:
+    """g(G) e_1, and the columns g[G, z] e_1 for the critical points z, or None if there are no finite ones."""
+    g = problem.g
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy's, about a G that a later step will have mended
         try:
             y = g.first_column(small)
         except np.linalg.LinAlgError:
             y = np.full(len(small), np.nan)
-        size = float(scipy.linalg.norm(y, check_finite=False))
         if not np.isfinite(y).all():
-            return y, None, math.inf
-        if size == 0:
-            return y, np.zeros((len(y), 1)) if arnoldi.invariant else None, 0.0
-
-        spread = np.abs(small.values - small.values.mean()).max() + abs(arnoldi.H[-1, -1])
-        z = g.critical_points(small, max(spread / arnoldi.j**2, 1e-4 * arnoldi.norm / arnoldi.j**2) or 1.0)
+            return y, None
+        spread = np.abs(small.values - small.values.mean()).max() + krylov.remainder
+        z = g.critical_points(small, max(spread, 1e-4 * krylov.norm) / len(small) ** 2 or 1.0)
         if problem.after:
             z = np.append(z, EPS**2 * np.abs(small.values).min())
         right = np.outer(y, np.ones(len(z), complex))
         right[0] -= g(z)
-        differences = small.solve(z, right) * (np.sqrt(z) if problem.after else 1 / size)
+        differences = small.solve(z, right) * (np.sqrt(z) if problem.after else 1)
     usable = np.isfinite(differences).all(axis=0)
-    sensitivity = math.sqrt(arnoldi.norm) if problem.after else 1 / size
-    return y, differences[:, usable] if usable.any() else None, sensitivity
+    return y, differences[:, usable] if usable.any() else None

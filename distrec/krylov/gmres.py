@@ -11,9 +11,6 @@ from distrec.arrays import Array
 from distrec.comm import petsc
 from distrec.comm.communicator import Communicator
 
-# The basis and its preconditioned twin hold two vectors for each step of a cycle.
-RESTART = 100
-
 Multiply = Callable[[Array, float], Array]
 Precondition = Callable[[Array], Array]
 
@@ -28,7 +25,13 @@ class Cycle:
 
 
 def solve(
-    comm: Communicator, multiply: Multiply, precondition: Precondition, b: Array, atol: float, max_steps: int
+    comm: Communicator,
+    multiply: Multiply,
+    precondition: Precondition,
+    b: Array,
+    atol: float,
+    restart: int,
+    max_steps: int,
 ) -> Cycle:
     """Reduce the residual of A x = b towards `atol`, from x = 0. Collective.
 
@@ -36,12 +39,18 @@ def solve(
     residual: about the residual norm at that step (Simoncini and Szyld, SIAM J. Sci. Comput. 25, 2003).
     """
     if comm.size > 1 or petsc.has_complex():
-        return _by_petsc(comm, multiply, precondition, b, atol, max_steps)
-    return _by_scipy(multiply, precondition, b, atol, max_steps)
+        return _by_petsc(comm, multiply, precondition, b, atol, restart, max_steps)
+    return _by_scipy(multiply, precondition, b, atol, restart, max_steps)
 
 
 def _by_petsc(
-    comm: Communicator, multiply: Multiply, precondition: Precondition, b: Array, atol: float, max_steps: int
+    comm: Communicator,
+    multiply: Multiply,
+    precondition: Precondition,
+    b: Array,
+    atol: float,
+    restart: int,
+    max_steps: int,
 ) -> Cycle:
     residual, weight = 1.0, 1.0
 
@@ -60,12 +69,14 @@ def _by_petsc(
         out[...], weight = multiply(z, weight), 1.0
 
     x, steps, failure = petsc.fgmres(
-        comm, apply_matrix, apply_preconditioner, monitor, b, atol, RESTART, max_steps
+        comm, apply_matrix, apply_preconditioner, monitor, b, atol, restart, max_steps
     )
     return Cycle(x, steps, failure and f"PETSc's solver ended with {failure}")
 
 
-def _by_scipy(multiply: Multiply, precondition: Precondition, b: Array, atol: float, max_steps: int) -> Cycle:
+def _by_scipy(
+    multiply: Multiply, precondition: Precondition, b: Array, atol: float, restart: int, max_steps: int
+) -> Cycle:
     """SciPy does not tell the residual within a cycle, so it is followed from outside.
 
     The residual has the direction of s = V p, where p* H = 0 and p_1 = 1, and the norm |b|/|p|.
@@ -86,5 +97,5 @@ def _by_scipy(multiply: Multiply, precondition: Precondition, b: Array, atol: fl
         LinearOperator((b.size,) * 2, matvec, dtype=b.dtype)
         for matvec in (apply_matrix, apply_preconditioner)
     )
-    x, _ = gcrotmk(A, b, rtol=0, atol=atol, maxiter=1, M=M, m=min(RESTART, max_steps), k=0)
+    x, _ = gcrotmk(A, b, rtol=0, atol=atol, maxiter=1, M=M, m=min(restart, max_steps), k=0)
     return Cycle(x, steps)

@@ -1,12 +1,15 @@
-"""One problem's Arnoldi iteration, with its stopping tests."""
+"""One problem's iteration, with its stopping tests."""
 
 import math
 
-from distrec.errors import InputError
+from distrec.arrays import Array
 from distrec.krylov.arnoldi import Arnoldi, ShiftedResidual
-from distrec.krylov.domain import find_violation
+from distrec.krylov.budget import LONGEST_CYCLE
+from distrec.krylov.domain import check_domain
 from distrec.krylov.estimate import Approximation, approximate
-from distrec.krylov.projection import Projection
+from distrec.krylov.lanczos import Lanczos
+from distrec.krylov.projection import Augmented, Projection
+from distrec.krylov.restart import Restarted
 from distrec.krylov.schedule import Forecast
 from distrec.krylov.space import RecycledSpace
 from distrec.krylov.transform import Transform
@@ -15,99 +18,152 @@ from distrec.krylov.transform import Transform
 _LOWEST_RATIO = 0.02
 
 
-class OutsideDomain(InputError):
-    """The matrix has an eigenvalue on the "cut" or at the "pole" of the function."""
+def take_steps(
+    problem: Transform, start: Array, storage: Array, space: RecycledSpace | None
+) -> Approximation:
+    """The approximation once the storage is full, or the Krylov space complete. Collective."""
+    arnoldi = Arnoldi(problem.B, start, storage)
+    while not arnoldi.exhausted:
+        arnoldi.step(space.vectors if space and arnoldi.j + 1 == arnoldi.capacity else None)
+    plain = Projection(arnoldi)
+    check_domain(problem.g, plain)
+    if space and not arnoldi.invariant:
+        recycled = approximate(problem, Augmented(arnoldi, space))
+        if recycled.error < math.inf:
+            return recycled
+    return approximate(problem, plain)
 
 
 class Iteration:
-    """Arnoldi steps until rFOM or plain FOM is accurate enough.
+    """Krylov steps until rFOM or plain FOM is accurate enough.
 
-    FOM is watched all along, through a residual that costs nothing. So a recycled space that is stale or
-    unlucky never costs steps.
+    FOM is watched all along, through a residual that costs nothing, so a recycled space that is stale or
+    unlucky never costs steps. If Arnoldi's share of the steps is not enough, a Hermitian operator goes on
+    with short recurrences, and any other with restarts.
 
     Parameters
     ----------
     first_test : int
         The step at which to try the recycled space first.
+    arnoldi_steps : float
+        The most steps for which a Hermitian operator's basis is kept orthogonal.
 
     Attributes
     ----------
     needed : float
         The steps that would just have been enough for the last tolerance.
+    recycled_tests : int
+        The projections onto the recycled space so far.
     drifted : bool
-        Whether the rounding errors of C = B U were a sizeable part of that tolerance.
+        Whether the rounding errors of C = B U were a sizeable part of the tolerance.
     """
 
     def __init__(
-        self, problem: Transform, arnoldi: Arnoldi, space: RecycledSpace | None, first_test: int
+        self,
+        problem: Transform,
+        start: Array,
+        storage: Array,
+        space: RecycledSpace | None,
+        *,
+        first_test: int,
+        arnoldi_steps: float,
+        max_steps: int,
     ) -> None:
-        self.problem, self.arnoldi, self.space = problem, arnoldi, space
+        self.problem, self.space, self._storage, self._max_steps = problem, space, storage, max_steps
+        self._arnoldi = arnoldi = Arnoldi(problem.B, start, storage[: min(LONGEST_CYCLE, max_steps) + 1])
+        self._krylov: Arnoldi | Lanczos = arnoldi
+        self._restarted: Restarted | None = None
+        self._handover = (
+            min(arnoldi.capacity, arnoldi_steps, Lanczos.last_handover(storage))
+            if problem.B.hermitian
+            else arnoldi.capacity
+        )
+
         g = problem.g
         self._shifted = ShiftedResidual(g.singularity) if g.has_cut or g.unbounded else None
         self._residual, self._ratio = math.inf, 1.0 if problem.after else _LOWEST_RATIO
-        self._plain = Forecast(64 if self._shifted else 4, 2.0 if self._shifted else 1.25)
+        self._plain = Forecast(64, 2.0) if self._shifted else Forecast(4, 1.25)
         self._recycled = Forecast(first_test, 1.5)
-        self.needed = 0.0
-        self.drifted = False
+        self.needed, self.recycled_tests, self.drifted = 0.0, 0, False
 
-    def take(self, steps: int) -> Approximation:
-        """The approximation after this many steps, or fewer if the Krylov space is complete. Collective."""
-        arnoldi = self.arnoldi
-        while arnoldi.j < steps and not arnoldi.exhausted:
-            arnoldi.step(self.space.vectors if self.space and arnoldi.j + 1 == steps else None)
-        plain = self._fom()
-        if self.space is None or arnoldi.invariant:
-            return plain
-        recycled = approximate(self.problem, Projection.onto(arnoldi, self.space))
-        return recycled if recycled.error < math.inf else plain
+    @property
+    def steps(self) -> int:
+        return self._restarted.steps if self._restarted else self._krylov.j
+
+    @property
+    def restarts(self) -> int:
+        return self._restarted.restarts if self._restarted else 0
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether no more steps can be taken."""
+        krylov = self._krylov
+        return (
+            krylov.invariant
+            or self.steps >= self._max_steps
+            or (isinstance(krylov, Lanczos) and krylov.exhausted)
+        )
 
     def reach(self, tolerance: float) -> Approximation:
         """The first approximation found within the tolerance, or else the best there is. Collective."""
-        arnoldi, comm = self.arnoldi, self.arnoldi.A.comm
-        while True:
-            due = self.space is not None and arnoldi.j + 1 >= self._recycled.next_test
-            if not arnoldi.exhausted:
-                arnoldi.step(self.space.vectors if self.space and due else None)
-                if self._shifted:
-                    self._residual = comm.agree(self._shifted.update(arnoldi.H))
+        arnoldi = self._arnoldi
+        while self._restarted is None:
+            if self._krylov is arnoldi and arnoldi.j >= self._handover:
+                if not self.problem.B.hermitian:
+                    self._restarted = Restarted(self.problem, arnoldi, self._max_steps)
+                    break
+                self._krylov = Lanczos(arnoldi, self._storage, self._max_steps)
+            if result := self._step(tolerance):
+                return result
+        result = self._restarted.reach(tolerance)
+        self.needed = self.steps
+        return result
 
-            tried = []
-            if self.space and (due or arnoldi.exhausted) and not arnoldi.invariant:
-                tried.append(self._test_recycled(self.space, tolerance))
-                if tried[-1].error <= tolerance:
-                    return tried[-1]
-            promising = self._residual * self._ratio <= tolerance
-            if promising or arnoldi.exhausted or arnoldi.j >= self._plain.next_test:
-                tried.append(plain := self._test_plain(tolerance))
-                hopeless = plain.rounding > tolerance and plain.truncation < 0.1 * plain.rounding
-                if plain.error <= tolerance or hopeless or arnoldi.exhausted:
-                    return min(tried, key=lambda approximation: approximation.error)
+    def _step(self, tolerance: float) -> Approximation | None:
+        """One step and the tests that are due. Returns the result if the iteration ends here."""
+        krylov, arnoldi = self._krylov, self._arnoldi
+        space = self.space if krylov is arnoldi else None
+        if space and arnoldi.j + 1 >= min(self._recycled.next_test, self._handover):
+            arnoldi.step(space.vectors)
+        else:
+            space = None
+            krylov.step()
+        if self._shifted:
+            self._residual = krylov.A.comm.agree(self._shifted.update(krylov.last_column))
+
+        tried = []
+        if space and not krylov.invariant:
+            tried.append(self._test_recycled(space, tolerance))
+            if tried[0].error <= tolerance:
+                return tried[0]
+        if self._residual * self._ratio <= tolerance or self.exhausted or krylov.j >= self._plain.next_test:
+            tried.append(plain := self._test_plain(tolerance))
+            if plain.error <= tolerance or plain.hopeless(tolerance) or self.exhausted:
+                return min(tried, key=lambda approximation: approximation.error)
+        return None
 
     def _test_recycled(self, space: RecycledSpace, tolerance: float) -> Approximation:
-        result = approximate(self.problem, Projection.onto(self.arnoldi, space))
-        self.needed = self._recycled.record(self.arnoldi.j, result.error, tolerance)
+        result = approximate(self.problem, Augmented(self._arnoldi, space))
+        self.needed = self._recycled.record(self._arnoldi.j, result.error, tolerance)
+        self.recycled_tests += 1
         self.drifted = result.rounding > 0.2 * tolerance
-        if result.rounding > tolerance > result.truncation:
-            self._recycled.next_test = math.ceil(1.2 * self.arnoldi.j)
+        # Near the end of FOM, or where rounding is the obstacle, another try would cost more than it saves.
+        if self._residual * self._ratio < 10 * tolerance or result.rounding > tolerance > result.truncation:
+            self._recycled.next_test = math.ceil(1.3 * self._arnoldi.j) + 3
         return result
 
     def _test_plain(self, tolerance: float) -> Approximation:
-        result, j = self._fom(), self.arnoldi.j
+        projection, j = Projection(self._krylov), self._krylov.j
+        check_domain(self.problem.g, projection)
+        result = approximate(self.problem, projection)
         needed = self._plain.record(j, result.truncation, tolerance)
-        if result.error <= tolerance:
-            self.needed = needed
+        self.needed = max(needed, j - 1) if result.error <= tolerance else j
         if self._shifted:
             self._plain.next_test = 2 * max(j, 32)
             # Where rounding takes up the tolerance, aim at what is left of it, or at the rounding itself.
             goal = tolerance - result.rounding if result.rounding < tolerance else 0.1 * result.rounding
             if self._residual > 0 and result.truncation < math.inf:
-                self._ratio = 1.05 * result.truncation / self._residual * tolerance / goal
+                self._ratio = 1.2 * result.truncation / self._residual * tolerance / goal
             else:
                 self._ratio *= 2
         return result
-
-    def _fom(self) -> Approximation:
-        projection = Projection.onto(self.arnoldi)
-        if violation := find_violation(self.problem.g, projection):
-            raise OutsideDomain(violation)
-        return approximate(self.problem, projection)

@@ -21,8 +21,8 @@ from distrec.krylov.operator import Operator
 from distrec.krylov.product import Stage
 
 _PROBE_STEPS = 12
-# The Ritz values of the probe fall short of the largest eigenvalue by one or two per cent.
-_MARGIN = 1.04
+# A residual above this after the probe marks a hard problem.
+_SLOW = 0.02
 # A problem that takes fewer plain steps than this gains nothing from a polynomial.
 _FEW_STEPS = 40
 # The products with A that certifying a polynomial may take, per degree.
@@ -111,32 +111,44 @@ def _leja(roots: Array) -> Array:
     return np.array(ordered)
 
 
-def choose(A: Operator, degree: int | None, rtol: float) -> Polynomial | None:
+def choose(
+    A: Operator, degree: int | None, rtol: float, storage: Array, plain_steps: float | None
+) -> Polynomial | None:
     """A polynomial that keeps the branch, of the given degree or, for None, of the cheapest. Collective.
 
     The degree is lowered where the spectrum does not allow it, if need be to no polynomial at all.
+    `storage` is room for a short Arnoldi process, and `plain_steps` what the last matrix would have
+    taken without a polynomial.
     """
     if degree == 0 or (degree is None and A.global_size <= _FEW_STEPS):
         return None
     r = A.random(1)
-    probe = Arnoldi(A, r / norm(A.comm, r), _PROBE_STEPS)
-    while not probe.exhausted:
-        probe.step()
-    ritz, residual = A.comm.agree((np.linalg.eigvals(probe.H[:-1]), ShiftedResidual().update(probe.H)))
-    del probe
-    top = _MARGIN * ritz.real.max()
-    wanted = _cheapest_degree(_plain_steps(residual, rtol), A.cost) if degree is None else degree
+    ritz, residual, steps = _probe(A, r, storage)
+    # The Ritz values of j steps fall short of the largest eigenvalue by about 2/j^2.
+    top = (1 + 6 / steps**2) * ritz.real.max()
+    guess = _plain_steps(residual, steps, rtol)
+    if plain_steps and residual > _SLOW:
+        guess = max(guess, plain_steps)
+    wanted = _cheapest_degree(guess, A.cost) if degree is None else degree
     if wanted == 0 or not np.abs(ritz).max() < 2 * top:
         return None
-    enclosure = Enclosure(A, r, top)
-    return _certified(A, enclosure, wanted, automatic=degree is None)
+    return _certified(A, Enclosure(A, r, top), wanted, automatic=degree is None)
 
 
-def _plain_steps(probe_residual: float, rtol: float) -> float:
-    """The steps that FOM would take at the probe's pace. That is too few for a hard problem."""
-    if probe_residual == 0:
+def _probe(A: Operator, r: Array, storage: Array) -> tuple[Array, float, int]:
+    """The Ritz values of a few Arnoldi steps, the residual that FOM has reached, and the steps."""
+    arnoldi, shifted = Arnoldi(A, r / norm(A.comm, r), storage[: _PROBE_STEPS + 1]), ShiftedResidual()
+    while not arnoldi.exhausted:
+        arnoldi.step()
+        residual = shifted.update(arnoldi.last_column)
+    return A.comm.agree((np.linalg.eigvals(arnoldi.H[:-1]), residual, arnoldi.j))
+
+
+def _plain_steps(residual: float, steps: int, rtol: float) -> float:
+    """The steps that FOM would take. One that starts slowly goes on some three times more slowly still."""
+    if residual == 0:
         return 0
-    return _PROBE_STEPS * math.log(rtol) / math.log(min(probe_residual, 0.6))
+    return steps * math.log(rtol) / math.log(min(residual, 0.5)) * (3 if residual > _SLOW else 1)
 
 
 def _cheapest_degree(plain_steps: float, cost: float) -> int:

@@ -6,7 +6,6 @@ the rounding unit. So the part of U outside the Krylov space is formed explicitl
 which resolves them to about 1e-11.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +15,7 @@ from distrec.arrays import Array, aligned_empty
 from distrec.krylov.arnoldi import Arnoldi
 from distrec.krylov.blocks import chunks, combine, expand
 from distrec.krylov.dense import SmallMatrix
+from distrec.krylov.lanczos import Lanczos
 from distrec.krylov.operator import EPS
 from distrec.krylov.space import RecycledSpace
 
@@ -25,72 +25,95 @@ _RANK_TOLERANCE = 2e-12
 _NOISE_LIMIT = 1e-2
 
 
-@dataclass(frozen=True, eq=False)
 class Projection:
-    """An orthonormal basis W = [V_j, U] T of the search space, and G = W* A W.
+    """The Krylov space alone: W = V_j and G = H_j. It is valid until the process takes another step."""
+
+    space: RecycledSpace | None = None
+
+    def __init__(self, krylov: Arnoldi | Lanczos) -> None:
+        self.krylov = krylov
+
+    @cached_property
+    def small(self) -> SmallMatrix:
+        """G = W* A W"""
+        with self.krylov.A.comm.stopwatch("small_dense"):
+            return self.krylov.projected()
+
+    def raw(self, Y: Array) -> Array:
+        """The coefficients of W Y in the vectors that are stored."""
+        return Y
+
+    def expand(self, y: Array) -> Array:
+        """W y"""
+        return self.krylov.expand(y)
+
+    def residual_gram(self, Y: Array) -> Array:
+        """R* R for R = (A W - W G) Y, the part of A W Y that the projection misses. Collective."""
+        last = self.krylov.remainder * Y[-1]
+        return np.outer(last.conj(), last)
+
+    def noise(self, Y: Array) -> Array:
+        """A matrix whose columns' norms model the error of the stored A W Y, in units of one product's error."""
+        return Y
+
+    def restricted_to(self, Y: Array, room: int) -> RecycledSpace:
+        """The recycled space with U = W Y, in the old one's memory if that fits. Needs no product with A.
+
+        New memory has room for this many vectors in U.
+        """
+        arnoldi, j, k, old = self.krylov, self.krylov.j, Y.shape[1], self.space
+        assert isinstance(arnoldi, Arnoldi)
+        raw = self.raw(Y)
+        image = np.concatenate([arnoldi.H @ raw[:j], raw[j:]])
+        U, C = (arnoldi.V[:0], arnoldi.V[:0]) if old is None else (old.U, old.C)
+        fits = old is not None and len(old.buffer) >= 2 * k
+        vectors = old.buffer if old and fits else aligned_empty((2 * room, arnoldi.A.size), raw.dtype)
+        for part in chunks(arnoldi.A.size):
+            vectors[:k, part], vectors[k : 2 * k, part] = (
+                combine(part, raw, arnoldi.V[:j], U),
+                combine(part, image, arnoldi.V, C),
+            )
+        return RecycledSpace(arnoldi.A.comm, vectors, np.linalg.qr(self.noise(Y), mode="r"))
+
+
+class Augmented(Projection):
+    """An orthonormal basis W = [V_j, U] T of U + K_j. Creating one is collective.
 
     W is never formed. Its first j columns are V_j, so b is a multiple of W e_1.
     """
 
-    arnoldi: Arnoldi
-    space: RecycledSpace | None
-    T: Array
-    G: Array
+    krylov: Arnoldi
+    space: RecycledSpace
 
-    @classmethod
-    def onto(cls, arnoldi: Arnoldi, space: RecycledSpace | None = None) -> "Projection":
-        """Project onto the Krylov space and, if given, the recycled space. Collective."""
-        j = arnoldi.j
-        if space is None:
-            return cls(arnoldi, None, np.eye(j), arnoldi.H[:j].copy())
+    def __init__(self, arnoldi: Arnoldi, space: RecycledSpace) -> None:
+        self.krylov, self.space = arnoldi, space
         with arnoldi.A.comm.stopwatch("recycling"):
-            return cls(arnoldi, space, *_augment(arnoldi, space))
+            self._T, G = _augment(arnoldi, space)
+        with arnoldi.A.comm.stopwatch("small_dense"):
+            self.small = SmallMatrix(G, arnoldi.A.hermitian)
 
-    @cached_property
-    def small(self) -> SmallMatrix:
-        with self.arnoldi.A.comm.stopwatch("small_dense"):
-            return SmallMatrix(self.G, self.arnoldi.A.hermitian)
+    def raw(self, Y: Array) -> Array:
+        return self._T @ Y
 
     def expand(self, y: Array) -> Array:
-        """W y"""
-        V = self.arnoldi.V[:-1]
-        return expand(y, V) if self.space is None else expand(self.T @ y, V, self.space.U)
+        return expand(self.raw(y), self.krylov.V[:-1], self.space.U)
 
     def residual_gram(self, Y: Array) -> Array:
-        """R* R for R = (A W - W G) Y, the part of A W Y that the projection misses. Collective."""
-        arnoldi, j = self.arnoldi, self.arnoldi.j
-        if self.space is None:
-            last = arnoldi.H[j, j - 1] * Y[j - 1]
-            return np.outer(last.conj(), last)
-        raw, image = self.T @ Y, self.T @ (self.small.G @ Y)
+        arnoldi, j, comm = self.krylov, self.krylov.j, self.krylov.A.comm
+        raw, image = self.raw(Y), self.raw(self.small.G @ Y)
         on_V = arnoldi.H @ raw[:j]
         on_V[:j] -= image[:j]
-        coefficients = arnoldi.A.comm.agree(np.concatenate([on_V, -image[j:], raw[j:]]))
+        coefficients = comm.agree(np.concatenate([on_V, -image[j:], raw[j:]]))
         gram = np.zeros((Y.shape[1],) * 2, coefficients.dtype)
-        with arnoldi.A.comm.stopwatch("recycling"):
+        with comm.stopwatch("recycling"):
             for part in chunks(arnoldi.A.size):
                 R = combine(part, coefficients, arnoldi.V, self.space.vectors)
                 gram += R.conj() @ R.T
-        return arnoldi.A.comm.sum(gram)
+        return comm.sum(gram)
 
     def noise(self, Y: Array) -> Array:
-        """A matrix whose columns' norms model the error of the stored A W Y, in units of one product's error."""
-        if self.space is None:
-            return Y
-        raw = self.T @ Y
-        return np.concatenate([raw, self.space.drift @ raw[self.arnoldi.j :]])
-
-    def restricted_to(self, Y: Array) -> RecycledSpace:
-        """The recycled space with U = W Y, in the old one's memory if that fits. Needs no product with A."""
-        arnoldi, j, k, old = self.arnoldi, self.arnoldi.j, Y.shape[1], self.space
-        raw = self.T @ Y
-        image = np.concatenate([arnoldi.H @ raw[:j], raw[j:]])
-        U, C = (arnoldi.V[:0], arnoldi.V[:0]) if old is None else (old.U, old.C)
-        vectors = old.vectors if old and len(old) == k else aligned_empty((2 * k, arnoldi.A.size), raw.dtype)
-        for part in chunks(arnoldi.A.size):
-            vectors[:k, part] = combine(part, raw, arnoldi.V[:j], U)
-            vectors[k:, part] = combine(part, image, arnoldi.V, C)
-        return RecycledSpace(arnoldi.A.comm, vectors, np.linalg.qr(self.noise(Y), mode="r"))
+        raw = self.raw(Y)
+        return np.concatenate([raw, self.space.drift @ raw[self.krylov.j :]])
 
 
 def _augment(arnoldi: Arnoldi, space: RecycledSpace) -> tuple[Array, Array]:

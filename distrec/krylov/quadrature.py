@@ -38,7 +38,7 @@ def integrate(settings: Settings, g: Function, closed: Approximation, target: fl
 
     The closed form is the limit of every version, so the distance to it is the quadrature's exact error.
     """
-    small, j = closed.projection.small, closed.projection.arnoldi.j
+    small, j = closed.projection.small, closed.projection.krylov.j
     H = small if len(small) == j else SmallMatrix(small.G[:j, :j], small.hermitian)
     uses_fom = settings.method == "rfom-v3"
     ritz = np.concatenate([small.values, H.values]) if uses_fom else small.values

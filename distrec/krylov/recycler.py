@@ -1,46 +1,75 @@
-"""What passes from one problem to the next, and whether keeping it up is worth its cost."""
+"""What passes from one problem to the next, and whether keeping it up is worth its cost.
+
+Costs are modelled, in passes over one vector, so that a job takes the same steps each time it is run.
+"""
 
 import math
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.estimate import Approximation
+from distrec.krylov.arnoldi import Arnoldi
 from distrec.krylov.functions import Function
 from distrec.krylov.iteration import Iteration
 from distrec.krylov.operator import Operator
-from distrec.krylov.projection import Projection
+from distrec.krylov.projection import Augmented, Projection
 from distrec.krylov.ritz import next_space
 from distrec.krylov.settings import Settings
 from distrec.krylov.space import RecycledSpace, orthonormal_basis
 
 # U counts as settled after this many problems that it did not speed up by the factor below.
-_PATIENCE = 4
-_IMPROVEMENT = 0.985
+_PATIENCE = 3
+_IMPROVEMENT = 0.98
+# Until it has settled, U is expected to cut the steps by this factor in the end.
+_HOPE = 0.7
 # Factors by which updates have multiplied the rounding error of C. Above the first, C is formed anew if
 # that error nears the tolerance, and above the second in any case.
 _SOME_DRIFT, _MUCH_DRIFT = 30, 1e12
+# A multiplication and addition for each entry of a complex vector, within a product of blocks.
+_BLOCK_COST = 0.3
+
+
+@dataclass
+class _Record:
+    """Steps per factor e of error: without recycling, lately, and at best.
+
+    `digits` is log(1/tolerance) of the most accurate problem so far. Much rougher ones are not measured.
+    """
+
+    cold: float = math.inf
+    latest: float = math.inf
+    best: float = math.inf
+    unimproved: float = 0
+    digits: float = 0
 
 
 class Recycler:
     """The recycled space of a sequence. All methods are collective.
 
     The Ritz update waits until the next problem needs it, so that a last problem does not pay for it.
+
+    Attributes
+    ----------
+    revision : int
+        Counts the changes of U or C.
     """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._space: RecycledSpace | None = None
-        self.revision = 0  # counts the changes of U or C
         self._stale = False  # whether C belongs to another operator, or is too inaccurate
         self._given: Array | None = None
-        self._pending: tuple[Projection, Function] | None = None
-        # Steps per factor e of error: without recycling, lately, and at best.
-        self._cold_pace = self._pace = self._best_pace = math.inf
-        self._unimproved = 0
+        self._pending: tuple[Projection, Function, int] | None = None
+        self._record = _Record()
         # Moves to a new matrix: whether one is under trial, and how many to leave out after a loss.
         self._on_trial = False
         self._pause = self._next_pause = 0
+        self.revision = 0
+
+    @property
+    def held_bytes(self) -> int:
+        return self._space.vectors.nbytes if self._space else 0
 
     def give(self, U: Array) -> None:
         """Use the span of these vectors for the next problem."""
@@ -49,87 +78,112 @@ class Recycler:
     def export(self) -> tuple[RecycledSpace | None, bool, list[float]]:
         """The space as the next problem would get it, whether its C is up to date, and the measurements."""
         self._update()
-        return self._space, not self._stale, [self._cold_pace, self._pace, self._best_pace, self._unimproved]
+        return self._space, not self._stale, list(astuple(self._record))
 
-    def resume(self, space: RecycledSpace, paces: list[float]) -> None:
+    def resume(self, space: RecycledSpace, record: list[float]) -> None:
         """Go on from what `export` returned."""
         self._space, self._stale, self._given, self._pending = space, False, None, None
-        self._cold_pace, self._pace, self._best_pace = paces[:3]
-        self._unimproved = int(paces[3])
+        self._record = _Record(*record)
 
-    def operator_changed(self, tolerance: float) -> None:
+    def operator_changed(self) -> None:
         """Keep U for another operator only if that may save more than the k products which C costs."""
+        record = self._record
         if self._settings.steps is None:
-            affordable = 3 * self._settings.recycle <= self._cold_pace * -math.log(tolerance)
+            affordable = record.cold < math.inf and 4 * self._settings.recycle <= record.cold * record.digits
             self._on_trial = affordable and self._pause == 0
             self._pause = max(0, self._pause - 1)
             if not self._on_trial:
                 self._space = self._pending = None
-        self._stale = True
-        self._pace, self._best_pace = math.inf, math.inf
-
-    def space_for(self, B: Operator, dtype: np.dtype) -> RecycledSpace | None:
-        """The space for a problem that is solved in this arithmetic."""
         self._update()
-        U, space = self._given, self._space
-        if U is None and space and (self._stale or space.vectors.dtype != dtype):
-            U = space.U
-        if U is not None and all(B.comm.gather(U.shape[1] == B.size)):
-            if np.iscomplexobj(U) and dtype != U.dtype:
-                U = np.concatenate([U.real, U.imag])
-            if self._given is not None or U.dtype != dtype or len(U) > len(space or ()):
-                U = orthonormal_basis(B.comm, U.astype(dtype, copy=False))
-            self._space = RecycledSpace.spanning(B, U) if len(U) else None
-            self.revision += 1
-        elif U is not None:
+        self._stale = True
+        self._record = _Record(record.cold, digits=record.digits) if self._space else _Record()
+
+    def space_for(self, B: Operator, dtype: np.dtype, tolerance: float) -> RecycledSpace | None:
+        """The space for a problem in this arithmetic, unless it would cost more than it saves."""
+        if self._given is None and self._settings.steps is None and not self._pays(B, tolerance):
+            self._pending = None
+            return None
+        self._update()
+        space, U = self._space, self._given
+        if space and not all(B.comm.gather(space.U.shape[1] == B.size)):
             self._space = None
+        elif space and space.U.dtype != dtype:
+            U = space.U
+        elif space and self._stale:
+            self._set(space.refreshed(B))
+        if U is not None and all(B.comm.gather(U.shape[1] == B.size)):
+            U = np.concatenate([U.real, U.imag]) if np.iscomplexobj(U) and dtype != U.dtype else U
+            U = orthonormal_basis(B.comm, U.astype(dtype, copy=False))
+            self._set(RecycledSpace.spanning(B, U) if len(U) else None)
         self._given, self._stale = None, False
         return self._space
 
     def first_test(self, tolerance: float) -> int:
         """The step at which the recycled space is likely to have done its work."""
-        pace = self._pace if self._pace < math.inf else 0.7 * self._cold_pace
-        return 8 if pace == math.inf else max(1, math.ceil(pace * -math.log(tolerance) + 0.3))
+        record = self._record
+        pace = record.latest if record.latest < math.inf else 0.85 * record.cold
+        return 8 if pace == math.inf else max(1, math.ceil(pace * -math.log(tolerance) + 0.15))
 
-    def learn(self, iteration: Iteration, result: Approximation, tolerance: float) -> None:
-        """Take note of a finished problem."""
-        settings, space = self._settings, iteration.space
-        if not settings.recycles or settings.recycle == 0:
+    def learn(self, projection: Projection, g: Function, k: int) -> None:
+        """Have the next problem's U made of at most k Ritz vectors of this projection."""
+        if k == 0:
             self._space = None
-            return
-        if settings.steps is None:
-            self._measure(iteration, tolerance)
+        elif isinstance(projection.krylov, Arnoldi):
+            self._pending = (projection, g, k)
+
+    def review(self, iteration: Iteration, projection: Projection, k: int, tolerance: float) -> None:
+        """Measure a problem that ran to a tolerance, and learn from it unless U has stopped improving."""
+        record, space, digits = self._record, iteration.space, -math.log(tolerance)
         if space:
             limit = _SOME_DRIFT if iteration.drifted else _MUCH_DRIFT
             self._stale = space.comm.agree(bool(np.linalg.norm(space.drift, 2) > limit))
-        # A settled U is still updated now and then, ever more rarely, in case the sources change in kind.
-        if self._unimproved < _PATIENCE or math.log2(self._unimproved / _PATIENCE / 2).is_integer():
-            self._pending = (result.projection, iteration.problem.g)
-
-    def _measure(self, iteration: Iteration, tolerance: float) -> None:
-        digits = -math.log(tolerance)
-        pace = min(max(iteration.needed, 1), iteration.arnoldi.j) / digits
-        if iteration.space is None:
-            self._cold_pace, self._unimproved = pace, 0
+        if k and (digits < 0.7 * record.digits or (self._space and not space)):
+            return
+        record.digits = max(record.digits, digits)
+        pace = min(max(iteration.needed, 1), iteration.steps) / digits
+        if space is None:
+            record.cold, record.unimproved = pace, 0
         else:
             if self._on_trial:
-                paid = (self._cold_pace - pace) * digits > 1.2 * len(iteration.space)
+                paid = (record.cold - pace) * digits > 1.2 * len(space)
                 self._pause = self._next_pause = 0 if paid else max(8, 2 * self._next_pause)
-            self._unimproved = 0 if pace < _IMPROVEMENT * self._best_pace else self._unimproved + 1
+            record.unimproved = 0 if pace < _IMPROVEMENT * record.best else record.unimproved + 1
             # One easy source says little about the next.
-            self._pace = pace if self._pace == math.inf else max(pace, 0.7 * self._pace)
-            if self._unimproved == 0:
-                self._best_pace = self._pace
+            record.latest = pace if record.latest == math.inf else max(pace, 0.7 * record.latest)
+            if record.unimproved == 0:
+                record.best = record.latest
         self._on_trial = False
+        # A settled U is still updated now and then, ever more rarely, in case the sources change in kind.
+        if record.unimproved < _PATIENCE or math.log2(record.unimproved / _PATIENCE) in range(1, 64):
+            self.learn(projection, iteration.problem.g, k)
+
+    def _pays(self, B: Operator, tolerance: float) -> bool:
+        record, digits = self._record, -math.log(tolerance)
+        if record.cold == math.inf:
+            return True
+        settled = record.unimproved >= _PATIENCE
+        cold, warm = (
+            record.cold * digits,
+            min(record.latest, math.inf if settled else _HOPE * record.cold) * digits,
+        )
+        k = len(self._space) if self._space else min(self._settings.recycle, cold)
+        saved = (cold - warm) * B.cost + 2 * (cold**2 - warm**2)
+        projection = (
+            _BLOCK_COST * (1 if B.dtype.kind == "c" else 0.5) * (4 * warm * k + 3 * k**2) + warm + 3 * k
+        )
+        return saved > projection
+
+    def _set(self, space: RecycledSpace | None) -> None:
+        self._space = space
+        self.revision += 1
 
     def _update(self) -> None:
         if self._pending is None:
             return
-        (projection, g), space, self._pending, self._space = self._pending, self._space, None, None
-        with projection.arnoldi.A.comm.stopwatch("recycling"):
-            if projection.space is not space:
-                projection = Projection.onto(projection.arnoldi, space)
-            self._space = next_space(
-                projection, g, self._settings.recycle, self._settings.extraction == "harmonic"
-            )
-        self.revision += 1
+        (projection, g, k), space, self._pending, self._space = self._pending, self._space, None, None
+        arnoldi = projection.krylov
+        assert isinstance(arnoldi, Arnoldi)
+        with arnoldi.A.comm.stopwatch("recycling"):
+            if space and projection.space is not space:
+                projection = Augmented(arnoldi, space)
+            self._set(next_space(projection, g, k, self._settings.extraction == "harmonic"))

@@ -16,11 +16,12 @@ def next_space(projection: Projection, f: Function, k: int, harmonic: bool = Fal
     The projection's own recycled space is overwritten.
     """
     small = _harmonic(projection) if harmonic else projection.small
-    Y = projection.arnoldi.A.comm.agree(_leading(small, f, k))
-    return projection.restricted_to(Y) if Y.shape[1] else None
+    Y = projection.krylov.A.comm.agree(leading_vectors(small, f, k))
+    return projection.restricted_to(Y, k) if Y.shape[1] else None
 
 
-def _leading(small: SmallMatrix, f: Function, k: int) -> Array:
+def leading_vectors(small: SmallMatrix, f: Function, k: int) -> Array:
+    """At most k Schur vectors, for the eigenvalues that matter most to f."""
     order = np.argsort(f.remoteness(small.values), kind="stable")
     Y = small.invariant_subspace(order[:k])
     # A conjugate pair at the cut stays out whole, so that there are never more than k vectors.
@@ -29,7 +30,7 @@ def _leading(small: SmallMatrix, f: Function, k: int) -> Array:
 
 def _harmonic(projection: Projection) -> SmallMatrix:
     """The matrix whose eigenpairs solve (A W)* (A W g - theta W g) = 0, namely G + G^-* R* R."""
-    G, j = projection.small.G, projection.arnoldi.j
+    G, j = projection.small.G, projection.krylov.j
     RR = np.zeros_like(G)
     RR[j - 1 :, j - 1 :] = projection.residual_gram(np.eye(len(G), dtype=G.dtype)[:, j - 1 :])
     return SmallMatrix(G + np.linalg.lstsq(G.conj().T, RR, rcond=None)[0], hermitian=False)

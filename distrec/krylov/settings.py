@@ -7,7 +7,7 @@ import pydantic
 from distrec.errors import InputError
 from distrec.krylov.functions import Function, Sign
 from distrec.krylov.transform import takes_polynomial
-from distrec.validation import AnyCase, Complex, Count, Model, Natural, Positive, one_message
+from distrec.validation import AnyCase, Bytes, Complex, Count, Model, Natural, Positive, one_message
 
 
 class Circle(Model):
@@ -23,8 +23,9 @@ class Settings(Model):
     recycle: Natural = 20
     extraction: Annotated[Literal["ritz", "harmonic"], AnyCase] = "ritz"
     steps: Count | None = None
-    max_steps: Count | None = None
-    max_basis: Annotated[Count, pydantic.Field(ge=2)] | None = None
+    max_steps: Count = 20000
+    max_basis: Annotated[Count, pydantic.Field(ge=3)] | None = None
+    memory: Bytes | None = None
     degree: Annotated[
         Annotated[Natural, pydantic.Field(le=256)] | Literal["auto"],
         AnyCase,

@@ -30,7 +30,7 @@ class Snapshot:
         The function and the degree that was asked for. Empty if C is out of date.
     image : ndarray
         That of the matrix's fingerprint.
-    paces : list of float
+    record : list of float
         The recycler's measurements, so that it need not learn again when to test.
     """
 
@@ -38,7 +38,7 @@ class Snapshot:
     context: str
     q: Polynomial | None
     image: Array
-    paces: list[float]
+    record: list[float]
 
 
 def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
@@ -54,7 +54,7 @@ def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
         "context": snapshot.context,
         "polynomial": q and {"at_zero": q.at_zero, "roots": _pairs(q.roots)},
         "drift": _pairs(space.drift),
-        "paces": [pace if np.isfinite(pace) else None for pace in snapshot.paces],
+        "record": [value if np.isfinite(value) else None for value in snapshot.record],
     }
     line = layout.comm.agree(json.dumps(description).encode())
     header = _MAGIC + line + b"\n%08x\n" % zlib.crc32(line)
@@ -82,8 +82,8 @@ def read(layout: Layout, path: Path) -> Snapshot:
         RecycledSpace(layout.comm, vectors[:-1], drift if dtype.kind == "c" else drift.real),
         stored["context"],
         q and Polynomial(q["at_zero"], _from_pairs(q["roots"])),
-        vectors[-1],
-        [np.inf if pace is None else pace for pace in stored["paces"]],
+        vectors[-1].copy(),
+        [np.inf if value is None else value for value in stored["record"]],
     )
 
 

@@ -22,29 +22,37 @@ class RecycledSpace:
 
     Attributes
     ----------
-    vectors : ndarray
-        U, then C.
+    buffer : ndarray
+        U, then C, then any room for them to grow.
     drift : ndarray
         Updates form C without products with A, so its rounding errors grow. With this k x k matrix,
         |drift z| models |(C - A U) z| in units of the rounding error of one product.
     """
 
     comm: Communicator
-    vectors: Array
+    buffer: Array
     drift: Array
 
     @classmethod
     def spanning(cls, A: Operator, U: Array) -> "RecycledSpace":
         """The space with an orthonormal basis U, at the cost of one product for each vector. Collective."""
-        k = len(U)
-        space = cls(A.comm, aligned_empty((2 * k, A.size), U.dtype), np.eye(k))
+        space = cls(A.comm, aligned_empty((2 * len(U), A.size), U.dtype), np.eye(len(U)))
         space.U[...] = U
-        for u, c in zip(space.U, space.C, strict=True):
+        return space.refreshed(A)
+
+    def refreshed(self, A: Operator) -> "RecycledSpace":
+        """The same U with C = A U formed anew, in the same memory. Collective."""
+        for u, c in zip(self.U, self.C, strict=True):
             A.apply(u, c)
-        return space
+        return RecycledSpace(A.comm, self.buffer, np.eye(len(self)))
 
     def __len__(self) -> int:
-        return len(self.vectors) // 2
+        return self.drift.shape[1]
+
+    @property
+    def vectors(self) -> Array:
+        """U, then C."""
+        return self.buffer[: 2 * len(self)]
 
     @property
     def U(self) -> Array:

@@ -10,13 +10,13 @@ from distrec.arrays import Array
 from distrec.errors import CollectiveError, InputError
 from distrec.krylov import gmres
 from distrec.krylov.bicgstab import bicgstab
-from distrec.krylov.blocks import norm
+from distrec.krylov.blocks import norm, normalised
 from distrec.krylov.eigenvalue import leftmost_eigenvalue
 from distrec.krylov.functions import Sign
 from distrec.krylov.operator import Timed
 from distrec.krylov.result import Account, Result
 from distrec.krylov.settings import Settings
-from distrec.krylov.solver import Solver, normalised
+from distrec.krylov.solver import Solver
 from distrec.lattice.wilson import WilsonOperator
 from distrec.validation import AnyCase, Count, Real, one_message
 
@@ -83,9 +83,9 @@ class _SignFailed(CollectiveError):
 class OverlapSolver:
     """One recycled space for all the sign functions of any number of problems. All methods are collective."""
 
-    def __init__(self, rho: float, settings: OverlapSettings) -> None:
+    def __init__(self, rho: float, settings: OverlapSettings, *, solving: bool = True) -> None:
         self.rho, self.settings = rho, settings
-        self.sign = Solver(Sign(), settings)
+        self.sign = Solver(Sign(), settings, nested=solving)
         self._account = Account()
         self._count = 0
         self._wilson: tuple[object, float] | None = None
@@ -108,7 +108,7 @@ class OverlapSolver:
         check_rho(self.rho)
         self.settings.check_suits_task(solving=True)
         with self._account.charging(Q.comm, Q):
-            b, scale = normalised(Q, b)
+            b, scale = normalised(Q.comm, b, Q.dtype)
             result = _Solve(self, Q, b).run() if scale else SolveResult(b, reason="b is zero")
             np.multiply(result.x, scale, out=result.x)
         return self._settle(result)
@@ -169,6 +169,7 @@ class _Solve:
                     self._precondition,
                     r,
                     min(_OUTER_SHARE * self._rtol, 0.3 * residual),
+                    self._owner.sign.workspace.prepare(self._Q, b.dtype).outer,
                     settings.max_outer - steps,
                 )
                 steps += cycle.steps

@@ -21,7 +21,7 @@ _HALF_SPINOR = 6
 _TIME = 3
 _LARGEST_MU = 100
 # The time of one application, in units of the time to read one vector.
-_COST = 5.0
+_COST = 8.0
 
 
 def simd_path() -> str:

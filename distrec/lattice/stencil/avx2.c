@@ -40,18 +40,19 @@ INLINE Half project(const double *colour, int mu, int s)
 
 INLINE Sum lift(Sum sum, Sum r, int mu, int s) { return add_G(sum, r, mu, mu == T ? s : -s); }
 
+/* The real and imaginary parts of the link give six independent sums, which keeps both FMA units busy. */
 INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
 {
+    Sum re[3], im[3];
+    EACH_COLOUR(column) EACH_COLOUR(row) {
+        const double *u = link + ENTRY(row, column, dagger);
+        im[row] = column ? _mm256_fmadd_pd(_mm256_set1_pd(u[1]), h[column], im[row]) : scale(h[column], u[1]);
+        re[row] = column ? _mm256_fmadd_pd(_mm256_set1_pd(u[0]), h[column], re[row]) : scale(h[column], u[0]);
+    }
     EACH_COLOUR(row) {
-        const double *u0 = link + ENTRY(row, 0, dagger), *u1 = link + ENTRY(row, 1, dagger),
-                     *u2 = link + ENTRY(row, 2, dagger);
-        Sum im = _mm256_mul_pd(_mm256_broadcast_sd(u0 + 1), h[0]);
-        im = _mm256_fmadd_pd(_mm256_broadcast_sd(u1 + 1), h[1], im);
-        im = swap_parts(_mm256_fmadd_pd(_mm256_broadcast_sd(u2 + 1), h[2], im));
-        Sum re = _mm256_mul_pd(_mm256_broadcast_sd(u0), h[0]);
-        re = _mm256_fmadd_pd(_mm256_broadcast_sd(u1), h[1], re);
-        re = _mm256_fmadd_pd(_mm256_broadcast_sd(u2), h[2], re);
-        r[row] = dagger ? _mm256_fmadd_pd(im, _mm256_setr_pd(1, -1, 1, -1), re) : _mm256_addsub_pd(re, im);
+        Sum turned = swap_parts(im[row]);
+        r[row] = dagger ? _mm256_fmadd_pd(turned, _mm256_setr_pd(1, -1, 1, -1), re[row])
+                        : _mm256_addsub_pd(re[row], turned);
     }
 }
 

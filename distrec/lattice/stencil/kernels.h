@@ -17,6 +17,8 @@
 /* In place of the distance to a neighbour that another rank holds. */
 #define REMOTE PTRDIFF_MAX
 
+enum { TILE_PLANES = 4, TILE_PLANE_SITES = 768 };
+
 typedef struct {
     Sum upper[3], lower[3];
 } Spinor;
@@ -70,35 +72,44 @@ INLINE void add_direction(Spinor *sum, const double *psi, const double *links, i
     }
 }
 
-/* D psi = -1/2 (-2 (4 + m) psi + hops) */
+/* One row of sites in x, as D psi = -1/2 (-2 (4 + m) psi + hops). */
+INLINE void sweep_row(const Block *b, const double *x, double *out, double alpha, double beta, const double *y,
+                      ptrdiff_t iy, ptrdiff_t iz, ptrdiff_t it)
+{
+    const double time_weights[2] = {b->fugacity, 1 / b->fugacity};
+    const double diagonal = -2 * b->diagonal, upper = -alpha / 2, lower = upper * b->lower_sign;
+    const Neighbours ny = neighbours(b, Y, iy), nz = neighbours(b, Z, iz), nt = neighbours(b, T, it);
+    ptrdiff_t site = iy * stride_of(b, Y) + iz * stride_of(b, Z) + it * stride_of(b, T);
+    for (ptrdiff_t ix = 0; ix < b->extent[X]; ix++, site++) {
+        const double *psi = x + site * SPINOR, *links = b->links + site * SITE_LINKS;
+        Spinor sum;
+        EACH_COLOUR(c) {
+            sum.upper[c] = scale(load_upper(psi + c * COLOUR), diagonal);
+            sum.lower[c] = scale(load_lower(psi + c * COLOUR), diagonal);
+        }
+        add_direction(&sum, psi, links, X, neighbours(b, X, ix), time_weights);
+        add_direction(&sum, psi, links, Y, ny, time_weights);
+        add_direction(&sum, psi, links, Z, nz, time_weights);
+        add_direction(&sum, psi, links, T, nt, time_weights);
+        EACH_COLOUR(c) {
+            ptrdiff_t at = site * SPINOR + c * COLOUR;
+            store_colour(out + at, sum.upper[c], sum.lower[c], upper, lower, beta, y ? y + at : NULL);
+        }
+    }
+}
+
+/* A tile in (y, z) is followed through all times, so that its neighbours in time are still in cache. */
 TARGET static void sweep(const Block *block, const double *x, double *out, double alpha, double beta,
                          const double *y)
 {
-    const Block local = *block, *b = &local;
-    const double time_weights[2] = {b->fugacity, 1 / b->fugacity};
-    const double diagonal = -2 * b->diagonal, upper = -alpha / 2, lower = upper * b->lower_sign;
-    ptrdiff_t site = 0;
-    for (ptrdiff_t it = 0; it < b->extent[T]; it++)
-        for (ptrdiff_t iz = 0; iz < b->extent[Z]; iz++)
-            for (ptrdiff_t iy = 0; iy < b->extent[Y]; iy++) {
-                Neighbours ny = neighbours(b, Y, iy), nz = neighbours(b, Z, iz), nt = neighbours(b, T, it);
-                for (ptrdiff_t ix = 0; ix < b->extent[X]; ix++, site++) {
-                    const double *psi = x + site * SPINOR, *links = b->links + site * SITE_LINKS;
-                    Spinor sum;
-                    EACH_COLOUR(c) {
-                        sum.upper[c] = scale(load_upper(psi + c * COLOUR), diagonal);
-                        sum.lower[c] = scale(load_lower(psi + c * COLOUR), diagonal);
-                    }
-                    add_direction(&sum, psi, links, X, neighbours(b, X, ix), time_weights);
-                    add_direction(&sum, psi, links, Y, ny, time_weights);
-                    add_direction(&sum, psi, links, Z, nz, time_weights);
-                    add_direction(&sum, psi, links, T, nt, time_weights);
-                    EACH_COLOUR(c) {
-                        ptrdiff_t at = site * SPINOR + c * COLOUR;
-                        store_colour(out + at, sum.upper[c], sum.lower[c], upper, lower, beta, y ? y + at : NULL);
-                    }
-                }
-            }
+    const Block b = *block;
+    const ptrdiff_t rows = TILE_PLANE_SITES / b.extent[X] + 1;
+    for (ptrdiff_t y0 = 0; y0 < b.extent[Y]; y0 += rows)
+        for (ptrdiff_t z0 = 0; z0 < b.extent[Z]; z0 += TILE_PLANES)
+            for (ptrdiff_t it = 0; it < b.extent[T]; it++)
+                for (ptrdiff_t iz = z0; iz < z0 + TILE_PLANES && iz < b.extent[Z]; iz++)
+                    for (ptrdiff_t iy = y0; iy < y0 + rows && iy < b.extent[Y]; iy++)
+                        sweep_row(&b, x, out, alpha, beta, y, iy, iz, it);
 }
 
 /* Runs over the sites with coordinate 0 in direction mu. The opposite face lies `across` sites further. */

@@ -1,38 +1,33 @@
-/* The stencil in plain C, for any processor. */
+/* The stencil for any processor. A complex number is one of the compiler's generic vectors, which becomes
+ * a register of SSE2, NEON or VSX, or two plain doubles. */
 #include "stencil.h"
 
 #define TARGET
 #define KERNELS portable_kernels
 
-/* Real and imaginary part of the first spin component, then of the second. */
-typedef struct {
-    double re0, im0, re1, im1;
-} Half;
-typedef Half Sum;
+typedef double Complex __attribute__((vector_size(16), aligned(8), may_alias));
 
-INLINE Half load_half(const double *p) { return (Half){p[0], p[1], p[2], p[3]}; }
-INLINE void store_half(double *p, Half h) { p[0] = h.re0, p[1] = h.im0, p[2] = h.re1, p[3] = h.im1; }
+typedef struct {
+    Complex first, second;
+} Half, Sum;
+
+INLINE Half load_half(const double *p) { return (Half){*(const Complex *)p, *(const Complex *)(p + 2)}; }
+INLINE void store_half(double *p, Half h) { *(Complex *)p = h.first, *(Complex *)(p + 2) = h.second; }
 INLINE Half load_lower(const double *colour) { return load_half(colour + HALF_COLOUR); }
 #define load_upper load_half
 #define load_sum load_half
 #define store_sum store_half
 
-INLINE Half add(Half a, Half b) { return (Half){a.re0 + b.re0, a.im0 + b.im0, a.re1 + b.re1, a.im1 + b.im1}; }
-INLINE Half scale(Half h, double a) { return (Half){a * h.re0, a * h.im0, a * h.re1, a * h.im1}; }
-INLINE Half times_i(Half h) { return (Half){-h.im0, h.re0, -h.im1, h.re1}; }
-
-/* sum + (re + i im) h */
-INLINE Half add_product(Half sum, double re, double im, Half h)
-{
-    return add(add(sum, scale(h, re)), scale(times_i(h), im));
-}
+INLINE Half add(Half a, Half b) { return (Half){a.first + b.first, a.second + b.second}; }
+INLINE Half scale(Half h, double a) { return (Half){a * h.first, a * h.second}; }
+INLINE Complex times_i(Complex z) { return (Complex){z[1], z[0]} * (Complex){-1, 1}; }
 
 INLINE Half times_G(Half h, int mu)
 {
     switch (mu) {
-    case X: return (Half){h.im0, -h.re0, -h.im1, h.re1};
-    case Y: return (Half){-h.re1, -h.im1, h.re0, h.im0};
-    case Z: return (Half){h.im1, -h.re1, h.im0, -h.re0};
+    case X: return (Half){-times_i(h.first), times_i(h.second)};
+    case Y: return (Half){-h.second, h.first};
+    case Z: return (Half){-times_i(h.second), -times_i(h.first)};
     default: return scale(h, -1);
     }
 }
@@ -47,11 +42,11 @@ INLINE Sum lift(Sum sum, Sum r, int mu, int s) { return add(sum, scale(times_G(r
 INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
 {
     EACH_COLOUR(row) {
-        r[row] = (Sum){-0.0, -0.0, -0.0, -0.0}; /* the neutral element that a compiler may drop */
-        EACH_COLOUR(column) {
-            const double *u = link + ENTRY(row, column, dagger);
-            r[row] = add_product(r[row], u[0], dagger ? -u[1] : u[1], h[column]);
-        }
+        const double *u0 = link + ENTRY(row, 0, dagger), *u1 = link + ENTRY(row, 1, dagger),
+                     *u2 = link + ENTRY(row, 2, dagger);
+        Sum re = add(add(scale(h[0], u0[0]), scale(h[1], u1[0])), scale(h[2], u2[0]));
+        Sum im = add(add(scale(h[0], u0[1]), scale(h[1], u1[1])), scale(h[2], u2[1]));
+        r[row] = add(re, scale((Sum){times_i(im.first), times_i(im.second)}, dagger ? -1 : 1));
     }
 }
 

@@ -17,17 +17,12 @@
 
 #include <stddef.h>
 
-#if defined(__x86_64__) && defined(__GNUC__)
+#ifdef __x86_64__
 #define HAVE_X86_PATHS 1
 #endif
 
-#ifdef __GNUC__
 #define INLINE TARGET static inline __attribute__((always_inline))
 #define EACH_COLOUR(c) _Pragma("GCC unroll 3") for (int c = 0; c < 3; c++)
-#else
-#define INLINE static inline
-#define EACH_COLOUR(c) for (int c = 0; c < 3; c++)
-#endif
 
 enum { X, Y, Z, T };
 enum { FORWARD = -1, BACKWARD = 1 };
