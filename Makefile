@@ -1,5 +1,6 @@
 RANKS ?= 2
 JOB ?= jobs/quickstart.toml
+TEST_RANKS ?= 1 2 3 4
 VENV ?= .venv
 ACTIVATE = . $(VENV)/bin/activate &&
 
@@ -9,13 +10,14 @@ run: setup
 	$(ACTIVATE) mpirun -n $(RANKS) python -m distrec.run $(JOB)
 
 test: setup
-	$(ACTIVATE) python -m pytest
+	$(ACTIVATE) for n in $(TEST_RANKS); do mpirun -n $$n python -m pytest -q -m mpi --with-mpi || exit; done
+	$(ACTIVATE) python -m pytest -q -m "not mpi"
 
 lint: setup
 	$(ACTIVATE) ruff check . && ruff format --check . && mypy
 
 bench: setup
-	$(ACTIVATE) python benchmarks/stencil.py
+	$(ACTIVATE) python -m benchmarks
 
 setup: $(VENV)/distrec-installed
 

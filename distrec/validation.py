@@ -92,9 +92,7 @@ def validate(model: type[M], data: Mapping[str, Any], where: str) -> M:
         for mistake in error.errors():
             mistakes.add(_explain(model, mistake))
     for path, kind in _tables(model).items():
-        table = functools.reduce(
-            lambda outer, key: outer.get(key) if isinstance(outer, dict) else None, path, data
-        )
+        table = functools.reduce(lambda outer, key: outer.get(key) if isinstance(outer, dict) else None, path, data)
         for conflict in kind.conflicts(table) if isinstance(table, dict) else ():
             mistakes.add(f"{'.'.join(path)}: {conflict}.".lstrip(": "))
     mistakes.raise_any(where)
@@ -116,9 +114,7 @@ def _with_plain_keys(data: Any) -> Any:
 def reason_for(mistake: Mapping[str, Any]) -> str:
     if mistake["type"] == "model_type":
         return "expected a table"
-    reason = (
-        str(mistake["msg"]).removeprefix("Value error, ").replace("Input should be", "expected").rstrip(".")
-    )
+    reason = str(mistake["msg"]).removeprefix("Value error, ").replace("Input should be", "expected").rstrip(".")
     options = re.findall(r"'([^']*)'", reason) if mistake["type"] == "literal_error" else []
     close = difflib.get_close_matches(str(mistake["input"]), options, n=1)
     return f"{reason}. Did you mean {close[0]!r}?" if close else reason.replace("a valid tuple", "a list")

@@ -29,13 +29,7 @@ def adapted(A: Any) -> Iterator[MatrixOperator | WilsonOperator]:
     if isinstance(A, WilsonOperator):
         yield A
         return
-    operator = (
-        Distributed(A)
-        if _is_petsc(A, "Mat")
-        else Implicit(A)
-        if isinstance(A, LinearOperator)
-        else Explicit(A)
-    )
+    operator = Distributed(A) if _is_petsc(A, "Mat") else Implicit(A) if isinstance(A, LinearOperator) else Explicit(A)
     try:
         yield operator
     except InputError:

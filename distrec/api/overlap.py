@@ -1,9 +1,10 @@
 """The overlap operator."""
 
 import math
-import numbers
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from distrec.api.convert import as_vector, like, warn_if_missed
 from distrec.arrays import Array
@@ -30,7 +31,7 @@ class Overlap:
     """
 
     def __init__(self, rho: float, **settings: Any) -> None:
-        if not isinstance(rho, numbers.Real) or not math.isfinite(rho):
+        if not isinstance(rho, int | float | np.integer | np.floating) or not math.isfinite(rho):
             raise InputError(f"rho must be a finite real number, not {rho!r}.")
         self._solver = OverlapSolver(float(rho), validate(OverlapSettings, settings, "solver settings"))
 

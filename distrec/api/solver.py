@@ -41,7 +41,7 @@ class RecycledFOM:
         callable on small dense matrices, such as `scipy.linalg.cosm`.
     **settings
         The keys of a job file's [solver]. The usual ones are `rtol` (1e-10), the bound on the relative
-        error of each result, and `recycle` (20), the number of vectors in U.
+        error of each result, and `recycle` ("auto"), the number of vectors in U.
 
     References
     ----------
@@ -129,9 +129,7 @@ class RecycledFOM:
 
     def _basis(self, operator: MatrixOperator | WilsonOperator, U: Any) -> Array:
         if not self._solver.settings.recycles:
-            raise InputError(
-                f"method {self._solver.settings.method} has no use for U. Choose an rfom method."
-            )
+            raise InputError(f"method {self._solver.settings.method} has no use for U. Choose an rfom method.")
         columns = U
         if isinstance(U, np.ndarray) and len(operator.layout.shape) == 1:
             columns = np.asarray(U).T if U.ndim == 2 else [U]

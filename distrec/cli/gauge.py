@@ -39,30 +39,24 @@ def register(commands: Any) -> None:
     _add_output(convert)
     convert.set_defaults(command=_convert)
 
-    generate = actions.add_parser(
-        "generate", help="make a quenched field for the Wilson action, by heat bath"
-    )
+    generate = actions.add_parser("generate", help="make a quenched field for the Wilson action, by heat bath")
     _add_output(generate)
     generate.add_argument("--lattice", default=[8, 8, 8, 8], help="extents (default 8 8 8 8)", **_EXTENTS)
-    generate.add_argument(
-        "--beta", type=checked(Positive), default=6.0, help="inverse coupling (default 6.0)"
-    )
-    generate.add_argument(
-        "--sweeps", type=checked(Count), default=200, help="from a cold start (default 200)"
-    )
-    generate.add_argument(
-        "--seed", type=checked(Natural), default=1, help="of the random numbers (default 1)"
-    )
+    generate.add_argument("--beta", type=checked(Positive), default=6.0, help="inverse coupling (default 6.0)")
+    generate.add_argument("--sweeps", type=checked(Count), default=200, help="from a cold start (default 200)")
+    generate.add_argument("--seed", type=checked(Natural), default=1, help="of the random numbers (default 1)")
     generate.set_defaults(command=_generate)
 
 
 def _add_input(parser: Any) -> None:
     parser.add_argument("file", type=Path, help="a gauge file in any supported format")
+    add_hints(parser)
+
+
+def add_hints(parser: Any) -> None:
     parser.add_argument("--lattice", help="the extents, for a file that lacks them", **_EXTENTS)
     parser.add_argument("--format", help="openqcd or ddalphaamg, for a file that is valid as both")
-    parser.add_argument(
-        "--record", type=checked(Count), help="which binary record, for a LIME file with several"
-    )
+    parser.add_argument("--record", type=checked(Count), help="which binary record, for a LIME file with several")
 
 
 def _add_output(parser: Any) -> None:
@@ -70,23 +64,19 @@ def _add_output(parser: Any) -> None:
     parser.add_argument(
         "--to", choices=["nersc", "ildg"], help="default: ildg for a name in .ildg or .lime, else nersc"
     )
-    parser.add_argument(
-        "--precision", type=int, choices=[32, 64], default=64, help="bits per number (default 64)"
-    )
-    parser.add_argument(
-        "--rows", type=int, choices=[2, 3], default=3, help="stored rows of a NERSC link (default 3)"
-    )
+    parser.add_argument("--precision", type=int, choices=[32, 64], default=64, help="bits per number (default 64)")
+    parser.add_argument("--rows", type=int, choices=[2, 3], default=3, help="stored rows of a NERSC link (default 3)")
     parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
 
 
-def _load(comm: Communicator, args: argparse.Namespace) -> Loaded:
+def load_file(comm: Communicator, args: argparse.Namespace) -> Loaded:
     limit_blas_threads(comm)
     hints = {key: getattr(args, key) for key in Hints.model_fields if getattr(args, key) is not None}
     return load(comm, args.file, validate(Hints, hints, "the options"))
 
 
 def _info(comm: Communicator, args: argparse.Namespace) -> Status:
-    loaded = _load(comm, args)
+    loaded = load_file(comm, args)
     file = loaded.file
     facts = {
         "format": file.format,
@@ -124,7 +114,7 @@ def _info(comm: Communicator, args: argparse.Namespace) -> Status:
 
 def _convert(comm: Communicator, args: argparse.Namespace) -> Status:
     _check_output(comm, args)
-    loaded = _load(comm, args)
+    loaded = load_file(comm, args)
     for note in loaded.notes if comm.rank == 0 else ():
         print(f"note: {args.file}: {note}", file=sys.stderr, flush=True)
     _write(args, loaded.gauge, {})

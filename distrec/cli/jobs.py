@@ -17,9 +17,7 @@ from distrec.validation import Count
 
 
 def register(commands: Any) -> None:
-    run = commands.add_parser(
-        "run", help="run a job, or resume it", epilog="PETSc's -ksp_ options may follow."
-    )
+    run = commands.add_parser("run", help="run a job, or resume it", epilog="PETSc's -ksp_ options may follow.")
     run.add_argument("job", type=Path, help="the job file")
     run.add_argument("--overwrite", action="store_true", help="replace any results in the output directory")
     run.add_argument("--walltime", type=checked(Duration), help="pause after this long: seconds, or H:MM:SS")
@@ -27,9 +25,7 @@ def register(commands: Any) -> None:
 
     planner = commands.add_parser("plan", help="check a job and show what it needs, without MPI")
     planner.add_argument("job", type=Path, help="the job file")
-    planner.add_argument(
-        "--ranks", type=checked(Count), default=1, help="the ranks it will run on (default 1)"
-    )
+    planner.add_argument("--ranks", type=checked(Count), default=1, help="the ranks it will run on (default 1)")
     planner.set_defaults(command=_plan, serial=True)
 
     report = commands.add_parser("report", help="draw a job's results as one HTML page")
@@ -37,9 +33,7 @@ def register(commands: Any) -> None:
     report.add_argument("-o", "--output", type=Path, help="the page (default: report.html in the directory)")
     report.set_defaults(command=_report, serial=True)
 
-    doctor = commands.add_parser(
-        "doctor", help="show the MPI, PETSc, BLAS and SIMD path in use, and any faults"
-    )
+    doctor = commands.add_parser("doctor", help="show the MPI, PETSc, BLAS and SIMD path in use, and any faults")
     doctor.set_defaults(command=_doctor)
 
 

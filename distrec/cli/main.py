@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from distrec._version import __version__
-from distrec.cli import gauge, jobs
+from distrec.cli import gauge, jobs, paper
 from distrec.comm.communicator import Communicator
 from distrec.comm.failure import FailureChannel
 from distrec.comm.launch import launched_as, world
@@ -40,6 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="command")
     jobs.register(commands)
     gauge.register(commands)
+    paper.register(commands)
     try:
         args = parser.parse_args(_without_petsc_options(sys.argv[1:] if argv is None else argv))
         args.prepare(args)
@@ -65,9 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return channel.fail(f"distrec: {describe_os_error(error)} {advice}", Status.STORAGE_FAILED)
         return channel.fail(f"distrec: {describe_os_error(error)}", Status.BAD_INPUT)
     except MemoryError as error:
-        return channel.fail(
-            f"distrec: out of memory ({error}). Use more ranks, or lower `memory`.", Status.CRASHED
-        )
+        return channel.fail(f"distrec: out of memory ({error}). Use more ranks, or lower `memory`.", Status.CRASHED)
     except KeyboardInterrupt:
         return channel.fail("distrec: interrupted.", Status.INTERRUPTED)
     except Exception:

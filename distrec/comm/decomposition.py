@@ -27,8 +27,20 @@ def spell(extents: Sequence[int]) -> str:
     return "x".join(map(str, extents))
 
 
-def choose_grid(lattice: Sequence[int], ranks: int) -> tuple[int, ...]:
-    """The ranks per direction that leave the busiest rank the least work."""
+def choose_grid(lattice: Sequence[int], ranks: int, given: Sequence[int] | None = None) -> tuple[int, ...]:
+    """The ranks per direction: those given, if they fit, or else those that leave the busiest rank the least work."""
+    if given is not None:
+        if len(given) != 4 or min(given) < 1 or math.prod(given) != ranks:
+            raise InputError(
+                f"grid = {list(given)} must be four positive numbers whose product is the number of ranks, "
+                f"{ranks}. Leave grid out to have it chosen."
+            )
+        if any(p > extent for p, extent in zip(given, lattice, strict=True)):
+            raise InputError(
+                f"grid = {list(given)} has more ranks than sites in some direction of the {spell(lattice)} "
+                "lattice. Leave grid out to have it chosen."
+            )
+        return tuple(given)
     choices = [[p for p in range(1, extent + 1) if ranks % p == 0] for extent in lattice]
     grids = [grid for grid in itertools.product(*choices) if math.prod(grid) == ranks]
     if not grids:
@@ -60,17 +72,7 @@ class Decomposition:
     def __init__(self, comm: Communicator, lattice: Sequence[int], grid: Sequence[int] | None = None) -> None:
         self.comm = comm
         self.lattice = tuple(int(extent) for extent in lattice)
-        self.grid = choose_grid(self.lattice, comm.size) if grid is None else tuple(grid)
-        if math.prod(self.grid) != comm.size:
-            raise InputError(
-                f"grid = {list(self.grid)} needs {math.prod(self.grid)} ranks, but the run has {comm.size}. "
-                "Change either, or leave grid out to have it chosen."
-            )
-        if any(p > extent for p, extent in zip(self.grid, self.lattice, strict=True)):
-            raise InputError(
-                f"grid = {list(self.grid)} has more ranks than sites in some direction of the "
-                f"{spell(self.lattice)} lattice. Leave grid out to have it chosen."
-            )
+        self.grid = choose_grid(self.lattice, comm.size, grid)
         self._position = [int(i) for i in np.unravel_index(comm.rank, self.grid, order="F")]
         cuts = list(zip(self.lattice, self.grid, self._position, strict=True))
         self.origin = tuple(extent * i // p for extent, p, i in cuts)
@@ -124,7 +126,5 @@ class Decomposition:
         shifted = np.roll(field, -step, axis_of(mu))
         if self.grid[mu] > 1:
             face = (*[slice(None)] * axis_of(mu), -1 if step > 0 else 0)
-            shifted[face] = self.comm.exchange(
-                shifted[face], self.neighbour(mu, -step), self.neighbour(mu, step)
-            )
+            shifted[face] = self.comm.exchange(shifted[face], self.neighbour(mu, -step), self.neighbour(mu, step))
         return shifted

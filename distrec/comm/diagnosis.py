@@ -63,9 +63,7 @@ def _launcher() -> str:
     if not path:
         return f"no mpirun{srun}"
     try:
-        answer = subprocess.run(
-            [path, "--version"], capture_output=True, text=True, timeout=20, check=False
-        ).stdout
+        answer = subprocess.run([path, "--version"], capture_output=True, text=True, timeout=20, check=False).stdout
     except (OSError, subprocess.TimeoutExpired):
         answer = ""
     return f"{path} ({(answer.strip().splitlines() or ['unknown version'])[0].rstrip(':')}){srun}"

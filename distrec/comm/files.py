@@ -184,9 +184,7 @@ class _View:
             moved += self._move(data[start : start + piece])
         with self._comm.shared_errors():
             if moved != data.size:
-                raise OSError(
-                    errno.EIO, f"only {moved} of {data.size} bytes were transferred", str(self._path)
-                )
+                raise OSError(errno.EIO, f"only {moved} of {data.size} bytes were transferred", str(self._path))
 
     def close(self) -> None:
         if not self._types:

@@ -27,9 +27,7 @@ class Halo:
         faces = list(itertools.product([mu for mu in DIRECTIONS if block.grid[mu] > 1], (1, -1)))
         sizes = [width * block.volume // block.extents[mu] for mu, _ in faces]
         self.send, self.received = aligned_empty((sum(sizes),)), aligned_empty((sum(sizes),))
-        self._from, self._to = (
-            petsc.vec(block.comm, data, "the halo") for data in (self.send, self.received)
-        )
+        self._from, self._to = (petsc.vec(block.comm, data, "the halo") for data in (self.send, self.received))
 
         first = self._from.getOwnershipRange()[0]
         starts = block.comm.gather(first + np.cumsum([0, *sizes]))

@@ -1,10 +1,13 @@
 """Finding out how this process was started, and giving it its share of the machine."""
 
+import functools
 import importlib.util
 import os
 import sys
+from contextlib import AbstractContextManager
+from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from distrec.comm.communicator import Communicator
 from distrec.errors import InputError
@@ -74,6 +77,20 @@ def limit_blas_threads(comm: Communicator) -> int | None:
 
     threadpool_limits(share)
     return share
+
+
+def one_lapack_thread() -> AbstractContextManager[object]:
+    """Keep SciPy's own copy of OpenBLAS, which sees only small matrices, to one thread within a block.
+
+    The wheels of NumPy and SciPy each have a pool of threads, and the idle one spins on the other's cores.
+    """
+    return _scipy_pool().limit(limits=1)
+
+
+@functools.cache
+def _scipy_pool() -> Any:
+    pools = ThreadpoolController()
+    return pools.select(filepath=[pool["filepath"] for pool in pools.info() if "scipy.libs" in pool["filepath"]])
 
 
 def _core_share(comm: Communicator) -> int:

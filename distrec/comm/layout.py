@@ -38,9 +38,7 @@ class Layout:
 
     def to_vector(self, field: Array, dtype: DTypeLike) -> Array:
         if np.shape(field) != self.shape:
-            raise InputError(
-                f"the field has shape {np.shape(field)}, but this rank's block has {self.shape}."
-            )
+            raise InputError(f"the field has shape {np.shape(field)}, but this rank's block has {self.shape}.")
         vector = aligned_empty((self.size,), dtype)
         self.to_field(vector)[...] = field
         return vector

@@ -57,9 +57,7 @@ def _cgroup_limits() -> list[int]:
                 name = "memory.limit_in_bytes" if controllers else "memory.max"
                 for folder in (Path(group), *Path(group).parents):
                     with contextlib.suppress(OSError, ValueError):
-                        limits.append(
-                            int(Path("/sys/fs/cgroup", controllers, *folder.parts[1:], name).read_text())
-                        )
+                        limits.append(int(Path("/sys/fs/cgroup", controllers, *folder.parts[1:], name).read_text()))
     return limits
 
 

@@ -32,7 +32,8 @@ def read_header(path: Path) -> Header:
         try:
             major, _ = np.lib.format.read_magic(file)
             read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-            header = Header(path, *read(file), file.tell())
+            shape, fortran_order, dtype = read(file)
+            header = Header(path, shape, fortran_order, dtype, file.tell())
         except (ValueError, SyntaxError, TypeError, tokenize.TokenError):
             raise InputError(f"{path} is not a .npy file, as numpy.save writes them.") from None
     if header.dtype.kind not in "iufc":
@@ -53,9 +54,7 @@ def read(layout: Layout, header: Header, index: int = 0) -> Array:
     count = math.prod(header.shape) // layout.global_size
     slices = (*region.slices, *(slice(0, n) for n in layout.item_shape))
     reversed_region = files.Region(layout.global_shape[::-1], slices[::-1])
-    return files.read_block(comm, header.path, header.offset, reversed_region, (count,), header.dtype).T[
-        index
-    ]
+    return files.read_block(comm, header.path, header.offset, reversed_region, (count,), header.dtype).T[index]
 
 
 def write(layout: Layout, path: Path, field: Array) -> None:

@@ -5,6 +5,7 @@ a garbage collector does not keep to that.
 """
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,11 @@ def load() -> Any:
     """The module petsc4py.PETSc, initialised."""
     try:
         # Whichever starts MPI ends it, and MPI has to outlive PETSc.
+        import petsc4py
         from mpi4py import MPI  # noqa: F401
+
+        if "petsc4py.PETSc" not in sys.modules:
+            petsc4py.init([sys.argv[0], "-no_signal_handler"])  # its handler would turn a pause into an abort
         from petsc4py import PETSc
     except ImportError as error:
         raise InputError(
@@ -63,9 +68,7 @@ def vec(comm: Communicator, local: Array, what: str = "the vector") -> Any:
     """A Vec that shares its memory with each rank's contiguous array."""
     global_size = sum(comm.gather(local.size))
     PETSc = require(local.dtype, global_size, what)
-    return PETSc.Vec().createWithArray(
-        local.reshape(-1), (local.size, global_size), comm=communicator_of(comm)
-    )
+    return PETSc.Vec().createWithArray(local.reshape(-1), (local.size, global_size), comm=communicator_of(comm))
 
 
 class _Shell:
@@ -108,7 +111,9 @@ def fgmres(
             try:
                 if not raised:
                     task(v, out)
-            except CollectiveError as error:
+            except BaseException as error:
+                if comm.size > 1 and not isinstance(error, CollectiveError):
+                    raise  # the other ranks would not follow this one to the end of the solve
                 raised.append(error)
             if raised:
                 out[...] = np.nan
@@ -136,9 +141,7 @@ def fgmres(
         item.destroy()
     if raised:
         raise raised[0]
-    names = {
-        value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")
-    }
+    names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
     return x, steps, names.get(reason, str(reason)) if reason < 0 else None
 
 

@@ -31,9 +31,7 @@ class Checkpoints:
         self._saved_revision = solver.recycler.revision
         self.seconds = 0.0
 
-    def restore(
-        self, A: MatrixOperator | WilsonOperator, same_matrix: bool, say: Callable[[str], None]
-    ) -> None:
+    def restore(self, A: MatrixOperator | WilsonOperator, same_matrix: bool, say: Callable[[str], None]) -> None:
         """A checkpoint only saves time, so the run goes on without one that cannot be read."""
         if not A.comm.on_root(self._path.exists):
             return
@@ -48,11 +46,9 @@ class Checkpoints:
     def save_if_due(self, A: MatrixOperator | WilsonOperator) -> None:
         """With a fixed number of steps the results depend on U, so then it is saved after every problem."""
         settings = self._solver.settings
-        size = (2 * settings.recycle + 1) * A.global_size * A.dtype.itemsize
+        size = (2 * settings.most_recycled + 1) * A.global_size * A.dtype.itemsize
         expected = self._duration or _ASSUMED_LATENCY + size / _ASSUMED_RATE
-        if A.comm.agree(
-            bool(settings.steps) or self.seconds + expected < _SHARE * (time.monotonic() - self._start)
-        ):
+        if A.comm.agree(bool(settings.steps) or self.seconds + expected < _SHARE * (time.monotonic() - self._start)):
             self.save(A)
 
     def save(self, A: MatrixOperator | WilsonOperator) -> None:

@@ -23,9 +23,7 @@ def correlators(rows: Sequence[dict[str, Any]]) -> Array:
     """C(t) for each gauge field whose columns are all done, one field per row."""
     parts = [row["correlator"] for row in rows if "correlator" in row]
     whole = len(parts) // COLUMNS
-    return (
-        np.reshape(parts[: whole * COLUMNS], (whole, COLUMNS, -1)).sum(axis=1) if whole else np.zeros((0, 0))
-    )
+    return np.reshape(parts[: whole * COLUMNS], (whole, COLUMNS, -1)).sum(axis=1) if whole else np.zeros((0, 0))
 
 
 def table(rows: Sequence[dict[str, Any]]) -> str:

@@ -65,9 +65,7 @@ def read_rows(folder: Path) -> tuple[list[Row], int]:
             if rows[-1]["index"] != index or "converged" not in rows[-1]:
                 raise ValueError
         except (ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{path} is damaged: line {index + 1} is not the result of problem {index}."
-            ) from None
+            raise InputError(f"{path} is damaged: line {index + 1} is not the result of problem {index}.") from None
     return rows, sum(map(len, lines)) + len(lines)
 
 
@@ -125,10 +123,7 @@ class Directory:
 
     def append(self, row: Row) -> None:
         """Add a problem's line, which is what makes it done."""
-        row = {
-            key: min(value, sys.float_info.max) if isinstance(value, float) else value
-            for key, value in row.items()
-        }
+        row = {key: min(value, sys.float_info.max) if isinstance(value, float) else value for key, value in row.items()}
         line = json.dumps(row, default=lambda z: [z.real, z.imag]) + "\n"
         path = self.path / RESULTS
         with files.naming(path), path.open("ab", buffering=0) as file:
@@ -172,9 +167,7 @@ class Directory:
         try:
             # Read as a job file again, an older release's job gains the defaults of any newer keys.
             old, new = validate(Job, run["job"], str(self.path / RUN)).filled_in(), inputs.job.filled_in()
-            stored = {
-                group: [entry["checksum"] for entry in run["inputs"][group]] for group in self._checksums
-            }
+            stored = {group: [entry["checksum"] for entry in run["inputs"][group]] for group in self._checksums}
         except (KeyError, TypeError):
             raise InputError(f"{self.path / RUN} is damaged.") from None
         found = [
@@ -188,11 +181,9 @@ class Directory:
             if len(entries) != len(stored[group]):
                 found.append(f"its number of {group}")
             pairs = zip(entries[: used[group]], stored[group], strict=False)
-            found += [
-                f"the contents of {entry['path']}"
-                for entry, checksum in pairs
-                if entry["checksum"] != checksum
-            ][:1]
+            found += [f"the contents of {entry['path']}" for entry, checksum in pairs if entry["checksum"] != checksum][
+                :1
+            ]
         return found
 
 

@@ -9,13 +9,13 @@ from typing import Any
 from distrec.arrays import Array
 from distrec.comm import files, npy
 from distrec.comm.communicator import Communicator
-from distrec.comm.decomposition import Decomposition, spell
+from distrec.comm.decomposition import spell
 from distrec.comm.launch import limit_blas_threads
 from distrec.comm.memory import peak_resident, spell_bytes
 from distrec.errors import InputError, Status
 from distrec.job import correlator, directory, environment, plan, problems
 from distrec.job.checkpoint import Checkpoints
-from distrec.job.inputs import Inputs, survey
+from distrec.job.inputs import survey
 from distrec.job.pause import Alarm, Paused, Watch
 from distrec.job.progress import Progress
 from distrec.krylov.result import Result
@@ -23,15 +23,12 @@ from distrec.krylov.solver import Solver
 from distrec.lattice.overlap import OverlapSolver
 
 
-def run_job(
-    comm: Communicator, path: Path, alarm: Alarm, *, overwrite: bool, walltime: float | None
-) -> Status:
+def run_job(comm: Communicator, path: Path, alarm: Alarm, *, overwrite: bool, walltime: float | None) -> Status:
     """Collective."""
     threads = limit_blas_threads(comm)
     inputs = comm.on_root(lambda: survey(path))
     alarm.walltime = walltime or inputs.job.run.walltime
-    plan.check_feasible(comm, inputs)
-    run = _Run(comm, inputs, alarm, overwrite, threads)
+    run = _Run(comm, plan.check_feasible(comm, inputs), alarm, overwrite, threads)
     try:
         run.solve_remaining()
     except Paused as cause:
@@ -43,14 +40,10 @@ def run_job(
 
 class _Run:
     def __init__(
-        self, comm: Communicator, inputs: Inputs, alarm: Alarm, overwrite: bool, threads: int | None
+        self, comm: Communicator, planned: plan.Plan, alarm: Alarm, overwrite: bool, threads: int | None
     ) -> None:
-        self.comm, self.inputs, self.job, self.alarm = comm, inputs, inputs.job, alarm
-        self.grid = (
-            Decomposition(comm, inputs.lattice, self.job.operator.grid).grid
-            if self.job.operator.kind == "wilson"
-            else None
-        )
+        inputs = planned.inputs
+        self.comm, self.inputs, self.job, self.grid = comm, inputs, inputs.job, planned.grid
         self.threads, self.start = threads, time.monotonic()
         self.progress = Progress(comm.rank)
         self.watch = Watch(comm, alarm, self.progress.refresh)
@@ -80,9 +73,7 @@ class _Run:
             say("Nothing is left to do. --overwrite solves the job again.")
             return
         size = f"lattice {spell(inputs.lattice)}" if self.grid else f"order {inputs.shape[0]}"
-        ranks = f"{self.comm.size} rank{'s' * (self.comm.size > 1)}" + (
-            f" ({spell(self.grid)})" if self.grid else ""
-        )
+        ranks = f"{self.comm.size} rank{'s' * (self.comm.size > 1)}" + (f" ({spell(self.grid)})" if self.grid else "")
         say(
             f"distrec: {self.job.function.name}, {size}, {self.job.solver.method}, rtol {self.job.solver.rtol:g}, {ranks}"
         )
@@ -120,7 +111,6 @@ class _Run:
                 yield
 
     def _prepare(self, A: Any, same_matrix: bool) -> None:
-        self.alarm.listen()
         if self.done:
             self.progress.say(f"resuming after {self.done} of {self.inputs.problem_count} problems")
             self.checkpoints.restore(A, same_matrix, self.progress.say)
@@ -149,12 +139,7 @@ class _Run:
         self.done += 1
         self.progress.finished(row)
         forced = self.job.solver.forced_degree
-        if (
-            forced
-            and result.steps
-            and result.degree < forced
-            and (number == 0 or self.done == self.resumed_at + 1)
-        ):
+        if forced and result.steps and result.degree < forced and (number == 0 or self.done == self.resumed_at + 1):
             self.progress.say(
                 f"note: degree {forced} could pick the wrong branch for this spectrum, so {result.degree} is used"
             )
@@ -163,9 +148,7 @@ class _Run:
 
     def _write_correlator(self) -> None:
         if self.has_correlator and len(self.directory.rows) >= correlator.COLUMNS:
-            files.write_text(
-                self.inputs.directory / directory.CORRELATOR, correlator.table(self.directory.rows)
-            )
+            files.write_text(self.inputs.directory / directory.CORRELATOR, correlator.table(self.directory.rows))
 
     def conclude(self, paused_by: str | None) -> Status:
         self.comm.on_root(self._write_correlator)

@@ -38,9 +38,7 @@ def doctor(comm: Communicator) -> tuple[list[tuple[str, str]], list[str]]:
     """Facts about this installation, and its faults, each with its fix. Collective."""
     parallel, faults = diagnosis.examine(comm)
     pools = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
-    blas = sorted(
-        {f"{pool['internal_api']} {pool['version']}, {pool['num_threads']} threads" for pool in pools}
-    )
+    blas = sorted({f"{pool['internal_api']} {pool['version']}, {pool['num_threads']} threads" for pool in pools})
     if not blas:
         faults.append(
             "NumPy uses no optimised BLAS, which makes distrec several times slower. Install NumPy from PyPI."

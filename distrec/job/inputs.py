@@ -72,10 +72,7 @@ class Inputs:
         """For run.json: those of the matrix files, and of each source's file."""
         groups = {"matrices": self.matrix_files, "sources": [header.path for header, _ in self.source_files]}
         sums = {path: _checksum(path) for path in {path for paths in groups.values() for path in paths}}
-        return {
-            name: [{"path": str(path), "checksum": sums[path]} for path in paths]
-            for name, paths in groups.items()
-        }
+        return {name: [{"path": str(path), "checksum": sums[path]} for path in paths] for name, paths in groups.items()}
 
 
 def survey(path: Path) -> Inputs:
@@ -100,9 +97,7 @@ def survey(path: Path) -> Inputs:
                 shapes.setdefault(A.shape[:1], file)
                 real, entries = real and A.dtype.kind != "c", max(entries, A.nnz / A.shape[0])
     if len(shapes) > 1:
-        sizes = ", but ".join(
-            f"{file} has size {spell(shape[3::-1])}" for shape, file in list(shapes.items())[:2]
-        )
+        sizes = ", but ".join(f"{file} has size {spell(shape[3::-1])}" for shape, file in list(shapes.items())[:2])
         mistakes.add(f"{key}: all files of a job must have one size. {sizes}.")
     shape = next(iter(shapes), (math.prod(operator.shape),) if operator.shape else ())
 
@@ -110,13 +105,9 @@ def survey(path: Path) -> Inputs:
     for file in _expand(folder, job.sources.path, "sources.path", mistakes):
         with mistakes:
             header = npy.read_header(file)
-            source_files += [
-                (header, i) for i in range(_sources_in(header, shape, operator.shape) if shape else 0)
-            ]
+            source_files += [(header, i) for i in range(_sources_in(header, shape, operator.shape) if shape else 0)]
     mistakes.raise_any(str(path))
-    inputs = Inputs(
-        job, folder, tuple(matrix_files), shape, real, entries, tuple(source_files[: job.sources.count])
-    )
+    inputs = Inputs(job, folder, tuple(matrix_files), shape, real, entries, tuple(source_files[: job.sources.count]))
     _check_sources(inputs, len(source_files))
     return inputs
 
@@ -129,18 +120,12 @@ def _expand(folder: Path, patterns: tuple[str, ...], key: str, mistakes: Mistake
             name = os.path.expanduser(pattern)  # noqa: PTH111  (Path.expanduser raises for an unknown user)
             matches = [name] if (folder / name).exists() else glob.glob(name, root_dir=folder)  # noqa: PTH207
             matches.sort(
-                key=lambda text: [
-                    int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", text))
-                ]
+                key=lambda text: [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", text))]
             )
             files = [folder / match for match in matches if (folder / match).is_file()]
             if not files:
                 what = (
-                    "is not a file"
-                    if matches
-                    else "matches no file"
-                    if glob.escape(name) != name
-                    else "does not exist"
+                    "is not a file" if matches else "matches no file" if glob.escape(name) != name else "does not exist"
                 )
                 raise InputError(f"{key}: {folder / name} {what}. Paths are relative to the job file.")
             found += files
@@ -169,9 +154,7 @@ def _check_sources(inputs: Inputs, in_files: int) -> None:
     sources = inputs.job.sources
     available = {"point": 12, "file": in_files}.get(sources.kind, inputs.source_count)
     if inputs.source_count > available:
-        raise InputError(
-            f"sources.count = {sources.count}, but there are only {available} {sources.kind} sources."
-        )
+        raise InputError(f"sources.count = {sources.count}, but there are only {available} {sources.kind} sources.")
     if sources.kind == "point" and any(x >= n for x, n in zip(sources.site, inputs.lattice, strict=True)):
         raise InputError(
             f"sources.site = {list(sources.site)} is outside the {spell(inputs.lattice)} lattice. Coordinates "

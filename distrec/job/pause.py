@@ -24,10 +24,6 @@ class Alarm:
         self._start = time.monotonic()
         self._signal: str | None = None
         self.walltime: float | None = None
-        self.listen()
-
-    def listen(self) -> None:
-        """Take the signals, or take them back from a library that has."""
         for number in _SIGNALS:
             signal.signal(number, self._note)
 

@@ -1,2 +1,167 @@
-def check_feasible(comm, inputs):
-    pass
+"""What a job needs on a given number of ranks, worked out from its headers alone."""
+
+import math
+from dataclasses import dataclass
+
+from distrec.comm import petsc
+from distrec.comm.communicator import Communicator
+from distrec.comm.decomposition import choose_grid, spell
+from distrec.comm.memory import default_budget, node_limit, spell_bytes
+from distrec.errors import InputError
+from distrec.job.inputs import Inputs
+from distrec.krylov import budget, eigenvalue
+from distrec.krylov.transform import takes_polynomial
+
+# Measured: what Python holds with NumPy and SciPy at work, and what MPI and PETSc add.
+_INTERPRETER, _PARALLEL_LIBRARIES = 88e6, 42e6
+# Measured on thermalised fields at mass -1.4: products with Q^2 per factor e of error, the degree that
+# the solver then chooses, and the outer steps per factor e of an overlap solve.
+_PACE, _TYPICAL_DEGREE, _OUTER_PACE = 27, 9, 2.4
+# Vectors that a solve really touches, beside the basis and the recycled space.
+_WORK_IN_USE = 10
+_ROW_BYTES = 1500
+_LARGEST_INDEX = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Sizes are those of the busiest rank, in bytes.
+
+    Attributes
+    ----------
+    least, expected, most : float
+        The memory without which the job is refused, its likely peak, and its peak if the basis fills up.
+    """
+
+    inputs: Inputs
+    ranks: int
+    grid: tuple[int, ...] | None
+    block: tuple[int, ...]
+    halo: int
+    least: float
+    expected: float
+    most: float
+    budget: float
+    basis: int
+    output: float
+    checkpoint: float
+
+    def facts(self) -> list[tuple[str, str]]:
+        inputs, job = self.inputs, self.inputs.job
+        count = f"{inputs.problem_count} ({inputs.matrix_count} matrices x {inputs.source_count} sources)"
+        facts = [
+            ("function", job.function.name),
+            ("problems", count),
+            ("unknowns", f"{math.prod(inputs.shape):,}"),
+            ("ranks", str(self.ranks)),
+        ]
+        if self.grid:
+            facts += [
+                ("lattice", spell(inputs.lattice)),
+                ("rank grid", spell(self.grid)),
+                ("largest block", spell(self.block)),
+                ("halo", f"{spell_bytes(self.halo)} sent per rank and application"),
+            ]
+        facts += [
+            ("memory per rank", f"{spell_bytes(self.expected)} expected, with {self.basis} Krylov vectors"),
+            (
+                "memory range",
+                f"{spell_bytes(self.least)} at least; {spell_bytes(self.most)} at most, then it restarts",
+            ),
+            (
+                "output",
+                f"{spell_bytes(self.output)}, and a checkpoint of up to {spell_bytes(self.checkpoint)}",
+            ),
+        ]
+        if self.expected > self.budget:
+            facts.append(("WARNING", f"a rank of this size would not fit this machine's {spell_bytes(self.budget)}"))
+        if self.ranks > 1 and self.petsc_size > _LARGEST_INDEX:
+            facts.append(("WARNING", "this size needs a PETSc configured with --with-64-bit-indices"))
+        return facts
+
+    @property
+    def petsc_size(self) -> int:
+        """The longest PETSc Vec. Only the halo is one, unless PETSc holds the matrix or runs the outer solver."""
+        if self.grid and self.inputs.job.function.name != "overlap-solve":
+            return self.ranks * self.halo // 16
+        return math.prod(self.inputs.shape)
+
+
+def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Plan:
+    """`machine_budget` is the memory that a rank can have, where that is known."""
+    job, n = inputs.job, math.prod(inputs.shape)
+    operator, settings = job.operator, job.solver
+    item = 8 if inputs.real and not any(header.dtype.kind == "c" for header, _ in inputs.source_files) else 16
+    grid, halo = None, 0
+    if operator.kind == "wilson":
+        grid = choose_grid(inputs.lattice, ranks, operator.grid)
+        block = tuple(-(-extent // p) for extent, p in zip(inputs.lattice, grid, strict=True))
+        vector = 12 * item * math.prod(block)
+        halo = sum(vector // extent for extent, p in zip(block, grid, strict=True) if p > 1)
+        matrix = 3.0 * vector * (2 if inputs.matrices_per_file > 1 else 1) + 3 * halo
+    else:
+        block = (-(-n // ranks),)
+        vector = item * block[0]
+        matrix = 2.0 * block[0] * inputs.entries_per_row * (4 + (item if ranks == 1 else 16))
+    solving = job.function.name == "overlap-solve"
+    fixed = _INTERPRETER + _PARALLEL_LIBRARIES * (ranks > 1 or solving) + matrix
+
+    limit = settings.memory or machine_budget or math.inf
+    hermitian = operator.kind == "laplace" or (operator.kind == "wilson" and operator.mu == 0 and operator.form != "D")
+    room = min(limit, 2.0**62) - fixed - budget.RESERVE
+    allowance = budget.allot(settings, room, vector, hermitian=hermitian, nested=solving)
+
+    steps = _likely_steps(inputs)
+    basis = min(allowance.basis, n + 1, steps + 1)
+    recycles = inputs.problem_count > 1 or solving
+    k = (
+        min(allowance.recycled, max(8, steps // 2) if settings.recycle == "auto" and not settings.steps else n)
+        * recycles
+    )
+    outer = (
+        2 * min(allowance.outer, round(_OUTER_PACE * -math.log(settings.rtol)) + 5)
+        + solving * budget.OUTER_WORK_VECTORS
+    )
+    vectors = max(_WORK_IN_USE + basis + 2 * k + outer, eigenvalue.BASIS + 3 if operator.kappa_factor else 0)
+    return Plan(
+        inputs,
+        ranks,
+        grid,
+        block,
+        halo,
+        least=fixed + budget.RESERVE + vector * budget.fewest_vectors(settings, nested=solving),
+        expected=fixed + vector * vectors,
+        most=fixed
+        + vector * max(vectors, budget.WORK_VECTORS + allowance.basis + 2 * (allowance.recycled + allowance.outer)),
+        budget=settings.memory or node_limit(),
+        basis=basis,
+        output=inputs.problem_count * (_ROW_BYTES + job.output.vectors * n * item),
+        checkpoint=(2 * allowance.recycled + 1) * n * item * bool(allowance.recycled and inputs.problem_count > 1),
+    )
+
+
+def _likely_steps(inputs: Inputs) -> int:
+    """A guess, unless `steps` is set: the spectrum is not known before the run."""
+    job = inputs.job
+    settings, f = job.solver, job.function.function()
+    if settings.steps:
+        return settings.steps
+    degree = settings.forced_degree if settings.forced_degree is not None else _TYPICAL_DEGREE * takes_polynomial(f)
+    # The Laplacian's condition number is about (2 L/pi)^2.
+    pace = max(job.operator.shape) / 4 if job.operator.shape else _PACE
+    return max(12, math.ceil(pace * -math.log(settings.rtol) / (2 * degree + 1)))
+
+
+def check_feasible(comm: Communicator, inputs: Inputs) -> Plan:
+    """Refuse a run that cannot fit in memory or in PETSc's types, before anything large exists. Collective."""
+    asked, available = inputs.job.solver.memory, default_budget(comm)
+    plan = make(inputs, comm.size, available)
+    if asked and plan.least > available:
+        raise InputError(
+            f"the problem does not fit in memory: a rank needs {spell_bytes(plan.least)}, and this machine has "
+            f"{spell_bytes(available)} for each, whatever `memory` says. Use more nodes."
+        )
+    if comm.size > 1:
+        what = "the halo" if plan.petsc_size != math.prod(inputs.shape) else "the operator"
+        petsc.require(float if inputs.real else complex, plan.petsc_size, what)
+    return plan

@@ -46,9 +46,7 @@ def _duration(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     if found := re.fullmatch(r"\s*(?:(\d+)-)?(\d+):(\d\d):(\d\d)\s*", value):
-        return sum(
-            int(part or 0) * unit for part, unit in zip(found.groups(), (86400, 3600, 60, 1), strict=True)
-        )
+        return sum(int(part or 0) * unit for part, unit in zip(found.groups(), (86400, 3600, 60, 1), strict=True))
     if not re.fullmatch(r"\s*\d+(\.\d*)?\s*", value):
         raise ValueError('expected seconds, or "hours:minutes:seconds"')
     return float(value)
@@ -73,9 +71,7 @@ class _Table(Model):
         fits = {cls.chooser, *cls.required.get(choice, ()), *cls.allowed[choice]}
         setting = f'{cls.chooser} = "{choice}"'
         return [f"{setting} needs {key}" for key in cls.required.get(choice, ()) if key not in given] + [
-            f"{key} has no meaning for {setting}"
-            for key in given
-            if key in cls.model_fields and key not in fits
+            f"{key} has no meaning for {setting}" for key in given if key in cls.model_fields and key not in fits
         ]
 
     def filled_in(self) -> dict[str, Any]:
@@ -209,9 +205,7 @@ class Job(Model):
         """The job as a job file would have it, with all defaults."""
         tables = {name: table for name, table in self if isinstance(table, Model)}
         filled = {
-            name: table.filled_in()
-            if isinstance(table, _Table)
-            else table.model_dump(mode="json", exclude_none=True)
+            name: table.filled_in() if isinstance(table, _Table) else table.model_dump(mode="json", exclude_none=True)
             for name, table in tables.items()
         }
         if self.function.name != "overlap-solve":
@@ -239,9 +233,7 @@ def _decode(path: Path, data: bytes) -> str:
     for number, line in enumerate(text.split("\n"), 1):
         # A legacy code page does no harm in a comment. In a path it would be a guess.
         if "\ufffd" in re.sub(r"""#[^"']*$|^\s*#.*""", "", line):
-            raise InputError(
-                f"{path}, line {number}: this is not text in UTF-8 or UTF-16. Save the job file as UTF-8."
-            )
+            raise InputError(f"{path}, line {number}: this is not text in UTF-8 or UTF-16. Save the job file as UTF-8.")
     return text
 
 

@@ -103,9 +103,7 @@ class Arnoldi:
         after = math.sqrt(max(before - np.vdot(correction, correction).real, 0))
         h += correction
         self.norm = max(self.norm, math.hypot(np.linalg.norm(h), after))
-        self.invariant = comm.agree(
-            j == self.A.global_size or after <= EPS * self.norm or 2 * after**2 < before
-        )
+        self.invariant = comm.agree(j == self.A.global_size or after <= EPS * self.norm or 2 * after**2 < before)
 
         if self.invariant:
             w[:], after = 0, 0

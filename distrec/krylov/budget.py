@@ -35,22 +35,24 @@ class Allowance:
     outer: int = 0
 
 
+def fewest_vectors(settings: Settings, *, nested: bool) -> int:
+    """Those without which the solver cannot run."""
+    if settings.steps:
+        return WORK_VECTORS + settings.steps + 1 + 2 * settings.most_recycled
+    basis = min(_SMALLEST_BASIS, settings.max_basis or _SMALLEST_BASIS)
+    return WORK_VECTORS + basis + nested * (OUTER_WORK_VECTORS + 2 * _SMALLEST_BASIS)
+
+
 def allot(settings: Settings, room: float, vector_bytes: int, *, hermitian: bool, nested: bool) -> Allowance:
     """What fits in `room` bytes. The basis comes first: a restart costs more than a smaller U."""
-    spare = int(room // max(vector_bytes, 1)) - WORK_VECTORS - nested * OUTER_WORK_VECTORS
-    k = settings.recycle if settings.recycles else 0
-    least = (
-        settings.steps + 1 + 2 * k
-        if settings.steps
-        else min(_SMALLEST_BASIS, settings.max_basis or _SMALLEST_BASIS)
-    )
-    least += nested * 2 * _SMALLEST_BASIS
-    if spare < least:
+    vectors, fewest = int(room // max(vector_bytes, 1)), fewest_vectors(settings, nested=nested)
+    if vectors < fewest:
         advice = "Lower steps or recycle, or use more ranks" if settings.steps else "Use more ranks"
         raise InputError(
-            f"the problem does not fit in memory: a rank needs at least {spell_bytes((least - spare) * vector_bytes)} "
+            f"the problem does not fit in memory: a rank needs at least {spell_bytes(fewest * vector_bytes - room)} "
             f"more than its budget. {advice}, or raise `memory` in [solver] if the machine has it."
         )
+    spare, k = vectors - WORK_VECTORS - nested * OUTER_WORK_VECTORS, settings.most_recycled
     if settings.steps:
         return Allowance(settings.steps + 1, k)
     outer = min(_LONGEST_OUTER_CYCLE, max(_SMALLEST_BASIS, spare // 4)) if nested else 0

@@ -68,9 +68,7 @@ class Stieltjes(Function):
         rule, identity = self._converged_rule(T.diagonal()), np.eye(len(T))
         if rule is None:
             return np.full_like(T, np.nan)
-        return sum(
-            w * np.linalg.inv(node * identity - T) for node, w in zip(rule.nodes, rule.weights, strict=True)
-        )
+        return np.tensordot(rule.weights, np.linalg.inv(rule.nodes[:, None, None] * identity - T), 1)
 
     def first_column(self, small: SmallMatrix) -> Array:
         rule = self._converged_rule(small.values)

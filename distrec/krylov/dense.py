@@ -87,8 +87,4 @@ class Tridiagonal(SmallMatrix):
 
 def _times(M: Array, x: Array) -> Array:
     """M x, without a complex copy of a real M."""
-    return (
-        M @ x
-        if np.iscomplexobj(M) or not np.iscomplexobj(x)
-        else M @ x.real.copy() + 1j * (M @ x.imag.copy())
-    )
+    return M @ x if np.iscomplexobj(M) or not np.iscomplexobj(x) else M @ x.real.copy() + 1j * (M @ x.imag.copy())

@@ -40,9 +40,7 @@ class ByLargerMatrix:
     def full(self) -> bool:
         return len(self._G) >= _LARGEST_MATRIX
 
-    def correct(
-        self, arnoldi: Arnoldi, small: SmallMatrix, kept: int, target: float
-    ) -> tuple[Array, float, float]:
+    def correct(self, arnoldi: Arnoldi, small: SmallMatrix, kept: int, target: float) -> tuple[Array, float, float]:
         before = len(self._G)
         self._G = scipy.linalg.block_diag(self._G, small.G)
         if before:
@@ -93,9 +91,7 @@ class ByQuadrature:
         # Below -1 or above 2, a power's Stieltjes rule does not serve the error function.
         self._on_cut = not isinstance(self._g, Power) or -1 <= self._g.exponent < 2
 
-    def correct(
-        self, arnoldi: Arnoldi, small: SmallMatrix, kept: int, target: float
-    ) -> tuple[Array, float, float]:
+    def correct(self, arnoldi: Arnoldi, small: SmallMatrix, kept: int, target: float) -> tuple[Array, float, float]:
         gain = math.sqrt(arnoldi.norm) if self._problem.after else 1.0
         self._cover(small.values)
         terms, gap = self._converged_terms(small, kept, target / gain)
@@ -132,10 +128,7 @@ class ByQuadrature:
             )
             # The first cycle has a closed form.
             gap = float(np.linalg.norm(fine.sum(axis=1) - coarse.sum(axis=1))) if self._factors else 0.0
-            if (
-                gap <= max(target, 100 * EPS * np.linalg.norm(fine, axis=0).sum())
-                or self._count >= _MOST_NODES
-            ):
+            if gap <= max(target, 100 * EPS * np.linalg.norm(fine, axis=0).sum()) or self._count >= _MOST_NODES:
                 return fine, gap
             self._count *= 2
             self._make_rules(small.values)

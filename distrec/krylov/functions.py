@@ -109,9 +109,7 @@ class Power(Function):
     exponent: float
 
     def __post_init__(self) -> None:
-        if not isinstance(self.exponent, int | float | np.integer | np.floating) or not math.isfinite(
-            self.exponent
-        ):
+        if not isinstance(self.exponent, int | float | np.integer | np.floating) or not math.isfinite(self.exponent):
             raise InputError(f"the exponent must be a finite real number, not {self.exponent!r}.")
         object.__setattr__(self, "exponent", float(self.exponent))
 

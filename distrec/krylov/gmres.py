@@ -68,9 +68,7 @@ def _by_petsc(
         nonlocal weight
         out[...], weight = multiply(z, weight), 1.0
 
-    x, steps, failure = petsc.fgmres(
-        comm, apply_matrix, apply_preconditioner, monitor, b, atol, restart, max_steps
-    )
+    x, steps, failure = petsc.fgmres(comm, apply_matrix, apply_preconditioner, monitor, b, atol, restart, max_steps)
     return Cycle(x, steps, failure and f"PETSc's solver ended with {failure}")
 
 
@@ -93,9 +91,6 @@ def _by_scipy(
         last, steps = multiply(z, float(np.linalg.norm(b) / np.linalg.norm(s))), steps + 1
         return last.copy()
 
-    A, M = (
-        LinearOperator((b.size,) * 2, matvec, dtype=b.dtype)
-        for matvec in (apply_matrix, apply_preconditioner)
-    )
+    A, M = (LinearOperator((b.size,) * 2, matvec, dtype=b.dtype) for matvec in (apply_matrix, apply_preconditioner))
     x, _ = gcrotmk(A, b, rtol=0, atol=atol, maxiter=1, M=M, m=min(restart, max_steps), k=0)
     return Cycle(x, steps)

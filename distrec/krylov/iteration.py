@@ -18,9 +18,7 @@ from distrec.krylov.transform import Transform
 _LOWEST_RATIO = 0.02
 
 
-def take_steps(
-    problem: Transform, start: Array, storage: Array, space: RecycledSpace | None
-) -> Approximation:
+def take_steps(problem: Transform, start: Array, storage: Array, space: RecycledSpace | None) -> Approximation:
     """The approximation once the storage is full, or the Krylov space complete. Collective."""
     arnoldi = Arnoldi(problem.B, start, storage)
     while not arnoldi.exhausted:
@@ -98,11 +96,7 @@ class Iteration:
     def exhausted(self) -> bool:
         """Whether no more steps can be taken."""
         krylov = self._krylov
-        return (
-            krylov.invariant
-            or self.steps >= self._max_steps
-            or (isinstance(krylov, Lanczos) and krylov.exhausted)
-        )
+        return krylov.invariant or self.steps >= self._max_steps or (isinstance(krylov, Lanczos) and krylov.exhausted)
 
     def reach(self, tolerance: float) -> Approximation:
         """The first approximation found within the tolerance, or else the best there is. Collective."""
@@ -148,7 +142,7 @@ class Iteration:
         self.recycled_tests += 1
         self.drifted = result.rounding > 0.2 * tolerance
         # Near the end of FOM, or where rounding is the obstacle, another try would cost more than it saves.
-        if self._residual * self._ratio < 10 * tolerance or result.rounding > tolerance > result.truncation:
+        if self._residual * self._ratio < 2 * tolerance or result.rounding > tolerance > result.truncation:
             self._recycled.next_test = math.ceil(1.3 * self._arnoldi.j) + 3
         return result
 

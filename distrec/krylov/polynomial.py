@@ -148,18 +148,19 @@ def _plain_steps(residual: float, steps: int, rtol: float) -> float:
     """The steps that FOM would take. One that starts slowly goes on some three times more slowly still."""
     if residual == 0:
         return 0
-    return steps * math.log(rtol) / math.log(min(residual, 0.5)) * (3 if residual > _SLOW else 1)
+    return steps * math.log(rtol) / math.log(min(residual, 0.2)) * (3 if residual > _SLOW else 1)
 
 
 def _cheapest_degree(plain_steps: float, cost: float) -> int:
     """The minimum of a model, counted in passes over one vector.
 
     At degree d there are j = plain_steps/(2 d) steps, whose orthogonalisation takes 2 j^2 passes. The
-    certificate, the last application of q and the overshoot of the last step take about 10 d products.
+    certificate, the last application of q and the overshoot of the last step take about 10 d products,
+    and on Wilson operators a higher degree was measured to waste about 12 d more.
     """
     if plain_steps < _FEW_STEPS:
         return 0
-    return min(_HIGHEST_AUTOMATIC_DEGREE, round((plain_steps**2 / (10 * cost)) ** (1 / 3)))
+    return min(_HIGHEST_AUTOMATIC_DEGREE, round((plain_steps**2 / (22 * cost)) ** (1 / 3)))
 
 
 def _certified(A: Operator, enclosure: Enclosure, degree: int, automatic: bool) -> Polynomial | None:

@@ -24,13 +24,12 @@ class Product(Derived):
         self._stages = tuple(stages)
 
     def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
-        work, before, last = self.scratch(3, x), x, len(self._stages) - 1
-        plain = alpha == 1 and y is None
-        for i, stage in enumerate(self._stages):
-            target = out if plain and i == last else work[i % 3]
-            stage.A.apply(
-                x, target, stage.alpha, stage.beta, (before if stage.back else x) if stage.beta else None
-            )
-            before, x = x, target
+        # Two work vectors are enough, as a stage may overwrite the vector that it adds. Fewer stay in cache.
+        spare, other = self.scratch(2, x)
+        before, last, plain = x, len(self._stages) - 1, alpha == 1 and y is None
+        for i, (A, factor, shift, back) in enumerate(self._stages):
+            target = out if plain and i == last else spare
+            A.apply(x, target, factor, shift, (before if back else x) if shift else None)
+            before, x, spare, other = x, target, other, spare
         if not plain:
             out[...] = alpha * x if y is None else alpha * x + beta * y

@@ -2,8 +2,8 @@
 
 [V_j, U] loses rank as the Krylov space finds what U already holds, and the nearly dependent directions are
 the useful ones: they carry what FOM still lacks. V*U alone resolves them only down to the square root of
-the rounding unit. So the part of U outside the Krylov space is formed explicitly, a chunk at a time,
-which resolves them to about 1e-11.
+the rounding unit. So when they appear, the part of U outside the Krylov space is formed
+explicitly, a chunk at a time, which resolves them to about 1e-11.
 """
 
 from functools import cached_property
@@ -13,12 +13,14 @@ import scipy.linalg
 
 from distrec.arrays import Array, aligned_empty
 from distrec.krylov.arnoldi import Arnoldi
-from distrec.krylov.blocks import chunks, combine, expand
+from distrec.krylov.blocks import chunks, combine, expand, inner
 from distrec.krylov.dense import SmallMatrix
 from distrec.krylov.lanczos import Lanczos
 from distrec.krylov.operator import EPS
 from distrec.krylov.space import RecycledSpace
 
+# While all of U is further than this from the Krylov space, V*U tells enough.
+_RESOLVED_BY_GRAM = 1e-4
 # A direction of U is left out if it is closer than this to the Krylov space,
 _RANK_TOLERANCE = 2e-12
 # or if the drift of C spoils A's action on it by this much, relative to |A|.
@@ -73,7 +75,7 @@ class Projection:
                 combine(part, raw, arnoldi.V[:j], U),
                 combine(part, image, arnoldi.V, C),
             )
-        return RecycledSpace(arnoldi.A.comm, vectors, np.linalg.qr(self.noise(Y), mode="r"))
+        return RecycledSpace(arnoldi.A.comm, vectors, scipy.linalg.qr(self.noise(Y), mode="r")[0][:k])
 
 
 class Augmented(Projection):
@@ -122,14 +124,19 @@ def _augment(arnoldi: Arnoldi, space: RecycledSpace) -> tuple[Array, Array]:
     VU, VC = np.hsplit(arnoldi.cross(space.vectors), 2)
 
     # Z = (I - V V*) U X, turned by X so that its weak directions are columns of their own.
-    X = comm.agree(scipy.linalg.eigh(space.gram - VU.conj().T @ VU)[1])
+    UU, UC = np.hsplit(space.gram, 2)
+    squares, X = comm.agree(scipy.linalg.eigh(UU - VU.conj().T @ VU))
     to_Z = np.concatenate([-VU @ X, X])
-    sums = np.zeros((k, j + 1 + 2 * k), V.dtype)
-    for part in chunks(arnoldi.A.size):
-        Z = combine(part, to_Z, V[:j], space.U)
-        adjoint = Z.conj()
-        sums += np.hstack([adjoint @ V[:, part].T, adjoint @ Z.T, adjoint @ space.C[:, part].T])
-    ZV, ZZ, ZC = np.hsplit(comm.sum(sums), [j + 1, j + 1 + k])
+    if squares[0] > _RESOLVED_BY_GRAM**2:
+        ZV = np.pad(X.conj().T @ comm.sum(inner(space.U, V[j]))[:, None], ((0, 0), (j, 0)))
+        ZZ, ZC = np.diag(squares), X.conj().T @ (UC - VU.conj().T @ VC)
+    else:
+        sums = np.zeros((k, j + 1 + 2 * k), V.dtype)
+        for part in chunks(arnoldi.A.size):
+            Z = combine(part, to_Z, V[:j], space.U)
+            adjoint = Z.conj()
+            sums += np.hstack([adjoint @ V[:, part].T, adjoint @ Z.T, adjoint @ space.C[:, part].T])
+        ZV, ZZ, ZC = np.hsplit(comm.sum(sums), [j + 1, j + 1 + k])
 
     # A second Gram-Schmidt pass, on the small matrices: Z - V (V*Z) is orthogonal to V.
     VZ = ZV[:, :j].conj().T
@@ -139,9 +146,7 @@ def _augment(arnoldi: Arnoldi, space: RecycledSpace) -> tuple[Array, Array]:
 
     # The rows of W* [V_{j+1}, C], and the columns of A W in terms of [V_{j+1}, C].
     new = Y.conj().T
-    rows = np.block(
-        [[np.eye(j, j + 1), VC], [np.zeros((len(new), j)), new @ ZV[:, j:], new @ (ZC - ZV[:, :j] @ VC)]]
-    )
+    rows = np.block([[np.eye(j, j + 1), VC], [np.zeros((len(new), j)), new @ ZV[:, j:], new @ (ZC - ZV[:, :j] @ VC)]])
     return comm.agree((T, rows @ np.concatenate([H @ T[:j], T[j:]])))
 
 

@@ -50,9 +50,7 @@ def integrate(settings: Settings, g: Function, closed: Approximation, target: fl
             y = np.zeros_like(closed.y) if rule is None else _run(settings.method, small.G, j, fom, rule)
             y = y if np.iscomplexobj(closed.y) else y.real
             error = closed.sensitivity * float(np.linalg.norm(y - closed.y))
-        return Quadrature(
-            y, count if rule is None else len(rule), error if math.isfinite(error) else math.inf
-        )
+        return Quadrature(y, count if rule is None else len(rule), error if math.isfinite(error) else math.inf)
 
     count = settings.nodes or _FEWEST_NODES
     best, misses = attempt(count), 0
@@ -81,7 +79,8 @@ def _run(method: str, G: Array, j: int, fom: Array, rule: Rule) -> Array:
     scaled = replace(rule, nodes=rule.nodes / unit, weights=rule.weights / unit)
     try:
         fom = _times_power(G[:j, :j], -rule.power, fom) if fom.any() else fom
-        blocks = versions.Projected(*(M / unit for M in (G[:j, :j], G[:j, j:], G[j:, :j], G[j:, j:])), fom)
+        M = G / unit
+        blocks = versions.Projected(H=M[:j, :j], VC=M[:j, j:], MH=M[j:, :j], UC=M[j:, j:], fom=fom)
         return _times_power(G, rule.power, VERSIONS[method](blocks, scaled))
     except np.linalg.LinAlgError:
         return np.full(len(G), np.nan)

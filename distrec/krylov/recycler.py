@@ -27,7 +27,14 @@ _HOPE = 0.7
 # that error nears the tolerance, and above the second in any case.
 _SOME_DRIFT, _MUCH_DRIFT = 30, 1e12
 # A multiplication and addition for each entry of a complex vector, within a product of blocks.
-_BLOCK_COST = 0.3
+_BLOCK_COST = 0.45
+# The interpreter's and LAPACK's part of a step and of a projection, in doubles that could be read meanwhile.
+_STEP_OVERHEAD, _PROJECTION_OVERHEAD = 3e5, 3e6
+_FEWEST = 8
+# Below this log(1/tolerance), a projection seldom needs more than V*U and V*C.
+_ROUGH = 15
+# Problems with at least this share of the digits of the most accurate one are comparable to it.
+_COMPARABLE = 0.7
 
 
 @dataclass
@@ -89,7 +96,7 @@ class Recycler:
         """Keep U for another operator only if that may save more than the k products which C costs."""
         record = self._record
         if self._settings.steps is None:
-            affordable = record.cold < math.inf and 4 * self._settings.recycle <= record.cold * record.digits
+            affordable = record.cold < math.inf and 4 * self._size() <= record.cold * record.digits
             self._on_trial = affordable and self._pause == 0
             self._pause = max(0, self._pause - 1)
             if not self._on_trial:
@@ -137,7 +144,7 @@ class Recycler:
         if space:
             limit = _SOME_DRIFT if iteration.drifted else _MUCH_DRIFT
             self._stale = space.comm.agree(bool(np.linalg.norm(space.drift, 2) > limit))
-        if k and (digits < 0.7 * record.digits or (self._space and not space)):
+        if k and (digits < _COMPARABLE * record.digits or (self._space and not space)):
             return
         record.digits = max(record.digits, digits)
         pace = min(max(iteration.needed, 1), iteration.steps) / digits
@@ -155,23 +162,30 @@ class Recycler:
         self._on_trial = False
         # A settled U is still updated now and then, ever more rarely, in case the sources change in kind.
         if record.unimproved < _PATIENCE or math.log2(record.unimproved / _PATIENCE) in range(1, 64):
-            self.learn(projection, iteration.problem.g, k)
+            self.learn(projection, iteration.problem.g, min(k, self._size()))
+
+    def _size(self) -> int:
+        """k. Measured on Wilson operators, half the steps of plain FOM saves the most time."""
+        settings, record = self._settings, self._record
+        if settings.recycle != "auto" or record.cold == math.inf:
+            return settings.most_recycled
+        return min(settings.most_recycled, max(_FEWEST, round(record.cold * record.digits / 2)))
 
     def _pays(self, B: Operator, tolerance: float) -> bool:
+        """A k that the user chose is always used, but for problems much rougher than those it was made on."""
         record, digits = self._record, -math.log(tolerance)
-        if record.cold == math.inf:
+        if record.cold == math.inf or (self._settings.recycle != "auto" and digits >= _COMPARABLE * record.digits):
             return True
         settled = record.unimproved >= _PATIENCE
         cold, warm = (
             record.cold * digits,
             min(record.latest, math.inf if settled else _HOPE * record.cold) * digits,
         )
-        k = len(self._space) if self._space else min(self._settings.recycle, cold)
-        saved = (cold - warm) * B.cost + 2 * (cold**2 - warm**2)
-        projection = (
-            _BLOCK_COST * (1 if B.dtype.kind == "c" else 0.5) * (4 * warm * k + 3 * k**2) + warm + 3 * k
-        )
-        return saved > projection
+        k, words = self._size(), B.global_size * B.dtype.itemsize / 8
+        saved = (cold - warm) * (B.cost + _STEP_OVERHEAD / words) + 2 * (cold**2 - warm**2)
+        products = 2 * warm * k if digits < _ROUGH else 4 * warm * k + 3 * k**2
+        blocks = _BLOCK_COST * B.dtype.itemsize / 16 * products
+        return bool(saved > blocks + warm + 5 * k + _PROJECTION_OVERHEAD / words)
 
     def _set(self, space: RecycledSpace | None) -> None:
         self._space = space

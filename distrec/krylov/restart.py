@@ -61,9 +61,7 @@ class Restarted:
         count = min(_MOST_KEPT, 2 * length // 5, arnoldi.j - 1) if self._error.keeps_vectors else 0
         with comm.stopwatch("orthogonalisation"):
             small = projection.small
-            arnoldi.restart(
-                comm.agree(leading_vectors(small, self._problem.g, count) if count else small.G[:, :0])
-            )
+            arnoldi.restart(comm.agree(leading_vectors(small, self._problem.g, count) if count else small.G[:, :0]))
         self._kept = arnoldi.j
         self.restarts += 1
         while arnoldi.j < length and not arnoldi.invariant and self.steps < self._max_steps:

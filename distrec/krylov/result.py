@@ -89,6 +89,4 @@ class Account:
         totals, self._totals = self._totals, dict.fromkeys(self._totals, 0.0)
         matvecs, reductions = round(totals.pop("matvecs")), round(totals.pop("sums"))
         seconds = sum(totals.values())
-        return replace(
-            result, index=index, matvecs=matvecs, reductions=reductions, seconds=seconds, phases=totals
-        )
+        return replace(result, index=index, matvecs=matvecs, reductions=reductions, seconds=seconds, phases=totals)

@@ -20,7 +20,7 @@ class Settings(Model):
 
     method: Annotated[Literal["rfom", "rfom-v1", "rfom-v2", "rfom-v3", "fom", "fom-quad"], AnyCase] = "rfom"
     rtol: Annotated[Positive, pydantic.Field(lt=1)] = 1e-10
-    recycle: Natural = 20
+    recycle: Annotated[Natural | Literal["auto"], AnyCase, one_message('"auto" or an integer from 0 up')] = "auto"
     extraction: Annotated[Literal["ritz", "harmonic"], AnyCase] = "ritz"
     steps: Count | None = None
     max_steps: Count = 20000
@@ -39,13 +39,9 @@ class Settings(Model):
     @pydantic.model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.steps and self.max_basis and self.steps >= self.max_basis:
-            raise ValueError(
-                f"steps = {self.steps} holds {self.steps + 1} vectors, more than max_basis allows"
-            )
+            raise ValueError(f"steps = {self.steps} holds {self.steps + 1} vectors, more than max_basis allows")
         if self.contour and (self.integral == "stieltjes" or self.scale):
-            raise ValueError(
-                "contour belongs to Cauchy's integral; it excludes scale and integral = 'stieltjes'"
-            )
+            raise ValueError("contour belongs to Cauchy's integral; it excludes scale and integral = 'stieltjes'")
         if self.scale and self.integral == "cauchy":
             raise ValueError("scale belongs to the Stieltjes integral; it excludes integral = 'cauchy'")
         return self
@@ -53,6 +49,13 @@ class Settings(Model):
     @property
     def recycles(self) -> bool:
         return self.method.startswith("rfom")
+
+    @property
+    def most_recycled(self) -> int:
+        """k, or the most that the solver will choose."""
+        if not self.recycles:
+            return 0
+        return (20 if self.steps else 32) if self.recycle == "auto" else self.recycle
 
     @property
     def uses_quadrature(self) -> bool:

@@ -65,9 +65,7 @@ def read(layout: Layout, path: Path) -> Snapshot:
     """Collective."""
     stored, offset = layout.comm.on_root(lambda: _read_header(path))
     if tuple(stored["shape"]) != layout.global_shape:
-        raise InputError(
-            f"{path} holds vectors of shape {tuple(stored['shape'])}, not {layout.global_shape}."
-        )
+        raise InputError(f"{path} holds vectors of shape {tuple(stored['shape'])}, not {layout.global_shape}.")
     dtype = np.dtype(stored["dtype"])
     vectors = aligned_empty((2 * stored["k"] + 1, layout.size), dtype.newbyteorder("="))
     for i, vector in enumerate(vectors):
@@ -96,9 +94,7 @@ def _read_header(path: Path) -> tuple[dict[str, Any], int]:
             raise InputError(f"{path} is damaged: its header does not match its checksum.")
         stored = json.loads(line)
         if stored["format"] > FORMAT:
-            raise InputError(
-                f"{path} has format {stored['format']}, from a later distrec. Upgrade to read it."
-            )
+            raise InputError(f"{path} has format {stored['format']}, from a later distrec. Upgrade to read it.")
         return stored, file.tell()
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
+from distrec.comm.launch import one_lapack_thread
 from distrec.errors import InputError
 from distrec.krylov import polynomial
 from distrec.krylov.blocks import norm, normalised
@@ -47,7 +48,7 @@ class Solver:
     def solve(self, A: Operator, b: Array, rtol: float | None = None) -> Result:
         """f(A)b for this rank's part of b, to the settings' tolerance or to `rtol`. Collective."""
         rtol = rtol or self.settings.rtol
-        with self._account.charging(A.comm, A):
+        with self._account.charging(A.comm, A), one_lapack_thread():
             b, scale = normalised(A.comm, b, A.dtype)
             timed = self._adopt(A, b.dtype, rtol)
             try:
@@ -103,7 +104,7 @@ class Solver:
         if fingerprint.changed:
             target, degree = preconditioned_operator(self.f, timed), self.settings.forced_degree
             storage = self.workspace.storage.view(A.dtype)[:, : A.size]
-            self._q = target and polynomial.choose(target, degree, rtol, storage, self._plain_steps)
+            self._q = polynomial.choose(target, degree, rtol, storage, self._plain_steps) if target else None
         self._fingerprint = fingerprint
         return timed
 
@@ -170,9 +171,7 @@ class Solver:
         tolerance = rtol * (0.9 if problem.after else 1) * (0.9 if self.settings.uses_quadrature else 1)
         while True:
             closed = iteration.reach(tolerance)
-            x, error, nodes = self._finish(
-                problem, closed, tolerance / 0.9 if self.settings.uses_quadrature else rtol
-            )
+            x, error, nodes = self._finish(problem, closed, tolerance / 0.9 if self.settings.uses_quadrature else rtol)
             if (
                 error <= rtol
                 or closed.error > tolerance
@@ -187,9 +186,7 @@ class Solver:
         self.recycler.review(iteration, closed.projection, self.workspace.allowance.recycled, tolerance)
         return closed, x, error, nodes
 
-    def _finish(
-        self, problem: Transform, closed: Approximation, tolerance: float
-    ) -> tuple[Array, float, int | None]:
+    def _finish(self, problem: Transform, closed: Approximation, tolerance: float) -> tuple[Array, float, int | None]:
         """The method's result, its relative error, and its number of nodes."""
         comm, y, error, nodes = problem.B.comm, closed.y, closed.error, None
         if not np.isfinite(y).all():

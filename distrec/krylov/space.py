@@ -64,8 +64,8 @@ class RecycledSpace:
 
     @cached_property
     def gram(self) -> Array:
-        """U* U. Collective."""
-        return self.comm.sum(inner(self.U, self.U))
+        """U* [U, C]. Collective."""
+        return self.comm.sum(inner(self.U, self.vectors))
 
 
 def orthonormal_basis(comm: Communicator, vectors: Array) -> Array:

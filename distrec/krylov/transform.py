@@ -37,9 +37,7 @@ def takes_polynomial(f: Function | Sign) -> bool:
     return f in (Sign(), _INVSQRT, Power(0.5), Power(-1))
 
 
-def transform(
-    f: Function | Sign, A: Operator, q: Polynomial | None, *, as_in_paper: bool = False
-) -> Transform:
+def transform(f: Function | Sign, A: Operator, q: Polynomial | None, *, as_in_paper: bool = False) -> Transform:
     """With P = A q(A^2), sign(A) = P (P^2)^(-1/2). With B = A q(A)^2, A^p = B^p q(A)^(-2p).
 
     The paper applies P first. Applied last, it lets the Krylov space see an eigenvalue near 0 with its

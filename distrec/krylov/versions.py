@@ -42,9 +42,7 @@ class Projected:
 
     def VR(self, z: complex) -> Array:
         """[V_j, U]* R_z"""
-        return np.block(
-            [[np.zeros_like(self.H), -z * self.VC], [-self.MH, z * (np.eye(len(self.UC)) - self.UC)]]
-        )
+        return np.block([[np.zeros_like(self.H), -z * self.VC], [-self.MH, z * (np.eye(len(self.UC)) - self.UC)]])
 
 
 def version_1(p: Projected, rule: Rule) -> Array:

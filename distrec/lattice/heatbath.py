@@ -28,9 +28,7 @@ def markov_chain(block: Decomposition, beta: float, seed: int) -> Iterator[Gauge
     and not on the ranks.
     """
     if min(block.lattice) < 2:
-        raise InputError(
-            f"the heat bath needs at least 2 sites in each direction, not {spell(block.lattice)}."
-        )
+        raise InputError(f"the heat bath needs at least 2 sites in each direction, not {spell(block.lattice)}.")
     gauge = GaugeField.unit(block)
     classes, numbers = _independent_classes(block), block.site_numbers()
     for sweep in itertools.count():

@@ -146,9 +146,7 @@ def read_links(block: Decomposition, file: Description) -> Loaded:
         if file.doubtful != "checksum" or file.plaquette is None:
             nan = " Some entries are NaN or infinite." if verify.count_not_finite(gauge) else ""
             raise InputError(f"{file.path} is damaged: {mismatch}.{nan}")
-        notes.append(
-            f"{mismatch}. Its writer is known to store a dummy, so only SU(3) and the plaquette vouch for it"
-        )
+        notes.append(f"{mismatch}. Its writer is known to store a dummy, so only SU(3) and the plaquette vouch for it")
     with np.errstate(all="ignore"):
         link_trace = block.comm.agree(gauge.link_trace())
     strict = not holds and file.dtype.itemsize == 8

@@ -25,16 +25,17 @@ R = TypeVar("R", bound=Result)
 # The range of the sign function's tolerance. Rounding sets the lower end.
 _TIGHTEST, _LOOSEST = 2e-14, 0.3
 # The shares of rtol for GMRES's own residual, for each inexact product, and for the final check's error.
-_OUTER_SHARE, _PRODUCT_SHARE, _CHECK_SHARE = 0.6, 1.0, 0.15
+_OUTER_SHARE, _PRODUCT_SHARE, _CHECK_SHARE = 0.5, 0.8, 0.15
+# How roughly the Wilson operator is inverted.
 _WILSON_RTOL, _WILSON_STEPS = 0.1, 200
+# Added to the Wilson mass, relative to |m + delta|. The cost is flat from 0 to 0.4.
+_MASS_MARGIN = 0.2
 
 
 class OverlapSettings(Settings):
     """The solver's settings, and those that only a solve with the overlap operator has."""
 
-    preconditioner: Annotated[
-        Real | Literal["auto", "none"], AnyCase, one_message('"auto", "none" or a mass')
-    ] = "auto"
+    preconditioner: Annotated[Real | Literal["auto", "none"], AnyCase, one_message('"auto", "none" or a mass')] = "auto"
     relax: bool = True
     max_outer: Count = 1000
 
@@ -144,9 +145,6 @@ class OverlapSolver:
         return self._wilson[1]
 
 
-_MASS_MARGIN = float(__import__("os").environ.get("MM", 0.2))
-
-
 class _Solve:
     """Flexible GMRES for one b of norm 1, restarted from the true residual until that is small enough."""
 
@@ -161,16 +159,12 @@ class _Solve:
         comm, settings, b = self._Q.comm, self._owner.settings, self._b
         x, r, residual, bound = np.zeros_like(b), b, 1.0, 1.0
         steps, reason = 0, None
+        restart = self._owner.sign.workspace.prepare(self._Q, b.dtype).outer
         while bound > settings.rtol and reason is None:
+            atol = min(_OUTER_SHARE * self._rtol, 0.3 * residual)
             try:
                 cycle = gmres.solve(
-                    comm,
-                    self._multiply,
-                    self._precondition,
-                    r,
-                    min(_OUTER_SHARE * self._rtol, 0.3 * residual),
-                    self._owner.sign.workspace.prepare(self._Q, b.dtype).outer,
-                    settings.max_outer - steps,
+                    comm, self._multiply, self._precondition, r, atol, restart, settings.max_outer - steps
                 )
                 steps += cycle.steps
                 trial = x + cycle.x

@@ -42,22 +42,20 @@ def wilson_dirac(gauge: GaugeField, mass: float, mu: float, psi: Array) -> Array
     return result
 
 
-def wilson_rows(
-    gauge: GaugeField, mass: float, mu: float, unknowns: Array, left: Array
-) -> scipy.sparse.coo_array:
+def wilson_rows(gauge: GaugeField, mass: float, mu: float, unknowns: Array, left: Array) -> scipy.sparse.coo_array:
     """This rank's rows of `left` D, where `left` is a spin matrix. Collective.
 
     `unknowns` has shape (t, z, y, x, spin, colour), and gives each local unknown its row and column
     number in the whole matrix. The result has the whole matrix's shape.
     """
     shift = gauge.block.shift
-    rows, columns, values = [], [], []
+    rows: list[Array] = []
+    columns: list[Array] = []
+    values: list[Array] = []
 
     def couple(spin: Array, colour: Array, neighbour: Array) -> None:
         for s, t in zip(*np.nonzero(spin), strict=True):
-            entries = np.broadcast_arrays(
-                unknowns[..., s, :, None], neighbour[..., t, None, :], spin[s, t] * colour
-            )
+            entries = np.broadcast_arrays(unknowns[..., s, :, None], neighbour[..., t, None, :], spin[s, t] * colour)
             for collected, entry in zip((rows, columns, values), entries, strict=True):
                 collected.append(entry[entries[2] != 0])
 

@@ -18,18 +18,11 @@ def tiled(gauge: GaugeField, block: Decomposition) -> GaugeField:
     """
     period, comm = gauge.block.global_shape, gauge.block.comm
 
-    def overlap(
-        wanted: Sequence[slice], held: Sequence[slice]
-    ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def overlap(wanted: Sequence[slice], held: Sequence[slice]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """The sites that one block takes from another, as indices into each."""
         images = [np.arange(w.start, w.stop) % n for w, n in zip(wanted, period, strict=True)]
-        hits = [
-            np.flatnonzero((h.start <= image) & (image < h.stop))
-            for image, h in zip(images, held, strict=True)
-        ]
-        return np.ix_(*hits), np.ix_(
-            *(image[hit] - h.start for image, hit, h in zip(images, hits, held, strict=True))
-        )
+        hits = [np.flatnonzero((h.start <= image) & (image < h.stop)) for image, h in zip(images, held, strict=True)]
+        return np.ix_(*hits), np.ix_(*(image[hit] - h.start for image, hit, h in zip(images, hits, held, strict=True)))
 
     parts = [gauge.links[overlap(wanted, gauge.block.slices)[1]] for wanted in comm.gather(block.slices)]
     links = np.empty((*block.shape, 4, 3, 3), np.complex128)

@@ -40,9 +40,7 @@ def verify_su3(gauge: GaugeField, name: str, *, rows: int = 3, strict: bool = Fa
             last += np.eye(3)
         typical = max(comm.gather(float(np.median(su3.distance(next(batches(gauge.links)))))))
         limit = min(TOLERANCE, max(_OUTLIER_RATIO * typical, _NEGLIGIBLE)) if strict else TOLERANCE
-        strays = sum(
-            np.count_nonzero(~(su3.distance(batch, rows=rows) < limit)) for batch in batches(gauge.links)
-        )
+        strays = sum(np.count_nonzero(~(su3.distance(batch, rows=rows) < limit)) for batch in batches(gauge.links))
     if is_open:
         last[...] = 0
     if strays := int(comm.sum(strays)):
@@ -57,8 +55,4 @@ def verify_su3(gauge: GaugeField, name: str, *, rows: int = 3, strict: bool = Fa
             "the time links of the last slice carry an antiperiodic sign. It was taken out, so that "
             "`boundary` alone decides the sign and it is not applied twice"
         )
-    return (
-        "the time links of the last slice are zero, an open boundary. They are used as stored"
-        if is_open
-        else None
-    )
+    return "the time links of the last slice are zero, an open boundary. They are used as stored" if is_open else None

@@ -28,9 +28,7 @@ def simd_path() -> str:
     """The stencil's code path: that named by DISTREC_SIMD, or else the widest that this processor has."""
     path = os.environ.get("DISTREC_SIMD") or _stencil.PATHS[0]
     if path not in _stencil.PATHS:
-        raise InputError(
-            f"DISTREC_SIMD is {path!r}, but this processor runs only {', '.join(_stencil.PATHS)}."
-        )
+        raise InputError(f"DISTREC_SIMD is {path!r}, but this processor runs only {', '.join(_stencil.PATHS)}.")
     return path
 
 
@@ -90,9 +88,7 @@ class WilsonOperator:
             raise InputError("give either mass or a non-zero kappa.")
         self.mass = float(1 / (2 * kappa) - 4 if kappa else mass)  # type: ignore[arg-type]
         if not (math.isfinite(self.mass) and abs(mu) < _LARGEST_MU):
-            raise InputError(
-                f"mass = {self.mass} and mu = {mu}: both must be finite, and |mu| below {_LARGEST_MU}."
-            )
+            raise InputError(f"mass = {self.mass} and mu = {mu}: both must be finite, and |mu| below {_LARGEST_MU}.")
         if boundary not in ("antiperiodic", "periodic") or form not in ("Q", "Q2", "D"):
             raise InputError(
                 f'boundary = {boundary!r} and form = {form!r}: expected "antiperiodic" or "periodic", '
@@ -136,9 +132,7 @@ class WilsonOperator:
         numbers = (4 + mass, math.exp(self.mu), -1 if gamma5 else 1)
         return _stencil.Stencil(simd_path(), self._gauge.links, self.block.extents, split, *numbers)
 
-    def _hop(
-        self, stencil: _stencil.Stencil, x: Array, out: Array, alpha: float, beta: float, y: Array | None
-    ) -> None:
+    def _hop(self, stencil: _stencil.Stencil, x: Array, out: Array, alpha: float, beta: float, y: Array | None) -> None:
         self.matvecs += 1
         halo = self._halo
         if halo:

@@ -84,9 +84,7 @@ def _choose(path: Path, found: dict[str, Any], variable: str | None) -> Any:
         return found[variable]
     if "Problem.A" in found:
         return found["Problem.A"]
-    square = [
-        name for name, A in found.items() if A.shape[0] == A.shape[1] and (A.shape[0] > 1 or len(found) == 1)
-    ]
+    square = [name for name, A in found.items() if A.shape[0] == A.shape[1] and (A.shape[0] > 1 or len(found) == 1)]
     if len(square) > 1:
         raise InputError(f"{path} holds the square matrices {', '.join(square)}. Name one with `variable`.")
     if not square:
@@ -121,9 +119,7 @@ def _check_field_count(body: bytes, banner: list[bytes]) -> None:
     expected = 2 * (banner[1] == b"coordinate") + {b"pattern": 0, b"complex": 2}.get(banner[2], 1)
     for line in body[:4096].split(b"\n")[1:2]:
         if line.split() and len(line.split()) != expected:
-            raise ValueError(
-                f"its header implies {expected} numbers on a line, but there are {len(line.split())}"
-            )
+            raise ValueError(f"its header implies {expected} numbers on a line, but there are {len(line.split())}")
 
 
 def _read_npz(path: Path) -> Any:
@@ -193,19 +189,13 @@ def _read_matlab_hdf5(path: Path) -> dict[str, Any]:
     found = {}
 
     def visit(name: str, item: Any) -> None:
-        if name.startswith("#") or not _MATLAB_NUMBERS.fullmatch(
-            np.bytes_(item.attrs.get("MATLAB_class", ""))
-        ):
+        if name.startswith("#") or not _MATLAB_NUMBERS.fullmatch(np.bytes_(item.attrs.get("MATLAB_class", ""))):
             return
         if "MATLAB_sparse" in item.attrs:
             starts = item["jc"][()].astype(np.int64)
-            data, rows = (
-                (numbers(item["data"]), item["ir"][()]) if "data" in item else (np.zeros(0), np.zeros(0))
-            )
+            data, rows = (numbers(item["data"]), item["ir"][()]) if "data" in item else (np.zeros(0), np.zeros(0))
             shape = (int(item.attrs["MATLAB_sparse"]), len(starts) - 1)
-            found[name.replace("/", ".")] = scipy.sparse.csc_array(
-                (data, rows.astype(np.int64), starts), shape=shape
-            )
+            found[name.replace("/", ".")] = scipy.sparse.csc_array((data, rows.astype(np.int64), starts), shape=shape)
         elif item.ndim == 2:
             found[name.replace("/", ".")] = numbers(item).T  # MATLAB stores columns first
 

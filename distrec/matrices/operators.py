@@ -31,9 +31,7 @@ def working_type(dtype: Any, what: str) -> np.dtype[Any]:
 
 def check_square(shape: tuple[int, ...], what: str) -> None:
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
-        raise InputError(
-            f"{what} has shape {tuple(shape)}, but f(A) needs a square matrix with at least one row."
-        )
+        raise InputError(f"{what} has shape {tuple(shape)}, but f(A) needs a square matrix with at least one row.")
 
 
 class MatrixOperator(abc.ABC):
@@ -89,12 +87,8 @@ class Explicit(MatrixOperator):
         dtype = working_type(A.dtype, "A")
         check_square(A.shape, "A")
         n = A.shape[0]
-        self._A = (
-            scipy.sparse.csr_array(A).astype(dtype, copy=False) if sparse else A.astype(dtype, copy=False)
-        )
-        super().__init__(
-            Layout.of_rows(comm or Communicator(), n), dtype, 4 + 2 * self._A.nnz / n if sparse else n
-        )
+        self._A = scipy.sparse.csr_array(A).astype(dtype, copy=False) if sparse else A.astype(dtype, copy=False)
+        super().__init__(Layout.of_rows(comm or Communicator(), n), dtype, 4 + 2 * self._A.nnz / n if sparse else n)
 
     def _multiply(self, x: Array) -> Array:
         if x.dtype == self.dtype:
@@ -113,9 +107,7 @@ class Implicit(MatrixOperator):
 
     def __init__(self, A: LinearOperator) -> None:
         check_square(A.shape, "A")
-        super().__init__(
-            Layout.of_rows(Communicator(), A.shape[0]), working_type(A.dtype, "A"), _UNKNOWN_COST
-        )
+        super().__init__(Layout.of_rows(Communicator(), A.shape[0]), working_type(A.dtype, "A"), _UNKNOWN_COST)
         self._A = A
 
     def _multiply(self, x: Array) -> Array:

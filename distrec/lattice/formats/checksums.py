@@ -64,9 +64,7 @@ class _Rotated(Checksum):
             residues = sites % modulus
             for r in range(modulus):
                 group = words[(r - sites[0]) % modulus :: modulus] if consecutive else words[residues == r]
-                self._folded[modulus, r] = np.bitwise_xor.reduce(group) ^ self._folded.get(
-                    (modulus, r), np.uint64(0)
-                )
+                self._folded[modulus, r] = np.bitwise_xor.reduce(group) ^ self._folded.get((modulus, r), np.uint64(0))
                 self._counts[modulus, r] = self._counts.get((modulus, r), 0) + len(group)
 
     def total(self, comm: Communicator) -> dict[str, int]:

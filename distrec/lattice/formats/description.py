@@ -16,10 +16,9 @@ from distrec.validation import AnyCase, Count, Extents, Model
 class Hints(Model):
     """What the user says of a file that does not say it itself."""
 
-    format: (
-        Annotated[Literal["nersc", "ildg", "scidac", "milc", "openqcd", "ddalphaamg", "numpy"], AnyCase]
-        | None
-    ) = None
+    format: Annotated[Literal["nersc", "ildg", "scidac", "milc", "openqcd", "ddalphaamg", "numpy"], AnyCase] | None = (
+        None
+    )
     lattice: Extents | None = None
     record: Count | None = None
 

@@ -35,14 +35,10 @@ def describe(path: Path, hints: Hints) -> list[Description]:
         )
         raise InputError(f"{path} is {what}.")
     found = readings[0]
-    if hints.format and _SAME_READER.get(hints.format, hints.format) != _SAME_READER.get(
-        found.format, found.format
-    ):
+    if hints.format and _SAME_READER.get(hints.format, hints.format) != _SAME_READER.get(found.format, found.format):
         raise InputError(f"format = {hints.format!r}, but {path} is in the {found.format} format.")
     if hints.lattice and hints.lattice != found.lattice:
-        raise InputError(
-            f"lattice = {list(hints.lattice)}, but {path} holds a {spell(found.lattice)} lattice."
-        )
+        raise InputError(f"lattice = {list(hints.lattice)}, but {path} holds a {spell(found.lattice)} lattice.")
     return readings
 
 
@@ -50,9 +46,7 @@ def _describe_array(path: Path) -> Description:
     header = npy.read_header(path)
     check_array(header.shape, header.dtype.str, str(path))
     floats = f"{header.dtype.str[0]}f{header.dtype.itemsize // 2}"
-    return Description(
-        path, "numpy", header.shape[3::-1], header.offset, floats, fortran_order=header.fortran_order
-    )
+    return Description(path, "numpy", header.shape[3::-1], header.offset, floats, fortran_order=header.fortran_order)
 
 
 def check_array(shape: tuple[int, ...], dtype: str, name: str) -> None:

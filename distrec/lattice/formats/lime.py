@@ -37,9 +37,7 @@ def describe(path: Path, hints: Hints) -> Description:
     records = list(_records(path))
     places = [i for i, record in enumerate(records) if record.kind in _BINARY]
     if not places:
-        raise InputError(
-            f"{path} is a LIME file without binary data. It is truncated, or holds no gauge field."
-        )
+        raise InputError(f"{path} is a LIME file without binary data. It is truncated, or holds no gauge field.")
     if hints.record and hints.record > len(places):
         raise InputError(f"record = {hints.record}, but {path} has {len(places)} binary records.")
     fields, errors = {}, []
@@ -69,9 +67,7 @@ def _records(path: Path) -> Iterator[_Record]:
                 raise InputError(f"{path} is truncated inside the head of the LIME record at byte {offset}.")
             magic, _, _, length, name = _HEAD.unpack(head)
             if magic != _MAGIC:
-                raise InputError(
-                    f"{path} is damaged: no LIME record starts at byte {offset}, where one should."
-                )
+                raise InputError(f"{path} is damaged: no LIME record starts at byte {offset}, where one should.")
             kind, start = name.split(b"\0")[0].decode("latin-1"), offset + _HEAD.size
             if start + length > size:
                 raise InputError(
@@ -107,9 +103,7 @@ def _field(path: Path, records: list[_Record], place: int, hints: Hints) -> Desc
         return values
 
     if tag("scidac-private-file-xml", "volfmt") not in (None, "0"):
-        raise InputError(
-            f"{path} is one volume of a SciDAC file in several parts. Have it written as a single file."
-        )
+        raise InputError(f"{path} is one volume of a SciDAC file in several parts. Have it written as a single file.")
     if data.kind == "ildg-binary-data" and "ildg-format" in texts:
         name, lattice = "ildg", integers("ildg-format", "lx", "ly", "lz", "lt", count=4)
         group, expected = tag("ildg-format", "field"), "su3gauge"
@@ -127,8 +121,7 @@ def _field(path: Path, records: list[_Record], place: int, hints: Hints) -> Desc
         raise InputError(f"{path} holds a field of the kind {group[:40]!r}, not an SU(3) gauge field.")
 
     stated = {"32": 4, "64": 8, "F": 4, "D": 8}.get(
-        (tag("ildg-format", "precision") if name == "ildg" else tag("scidac-private-record-xml", "precision"))
-        or ""
+        (tag("ildg-format", "precision") if name == "ildg" else tag("scidac-private-record-xml", "precision")) or ""
     )
     width, remainder = divmod(data.length, 72 * math.prod(lattice))
     if remainder or width not in ((stated,) if stated else (4, 8)):
@@ -156,9 +149,7 @@ def write(path: Path, gauge: GaugeField, *, precision: int = 64) -> None:
     checksum = checksums.Scidac()
     checksum.add(stored, block.site_numbers())
     sums = "".join(f"<{name}>{value:08x}</{name}>" for name, value in checksum.total(block.comm).items())
-    extents = "".join(
-        f"<l{axis}>{extent}</l{axis}>" for axis, extent in zip("xyzt", block.lattice, strict=True)
-    )
+    extents = "".join(f"<l{axis}>{extent}</l{axis}>" for axis, extent in zip("xyzt", block.lattice, strict=True))
     xml = '<?xml version="1.0" encoding="UTF-8"?>'
     description = (
         f'{xml}<ildgFormat xmlns="http://www.lqcd.org/ildg"><version>1.0</version><field>su3gauge</field>'

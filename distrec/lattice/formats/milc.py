@@ -30,9 +30,7 @@ def describe(path: Path) -> Description:
             raise InputError(f"{path} is truncated inside its MILC header.")
         magic, *lattice, listed = struct.unpack(f"{order}5i64xi", head)
         if magic != _MAGIC:
-            raise InputError(
-                f"{path} is in a MILC format older than version 5. Convert it with the MILC code."
-            )
+            raise InputError(f"{path} is in a MILC format older than version 5. Convert it with the MILC code.")
         sums_at = _LIST_OFFSET + (4 * math.prod(lattice) if listed else 0)
         file.seek(min(max(sums_at, 0), path.stat().st_size))
         sums = struct.unpack(f"{order}2I", file.read(8).ljust(8))
@@ -59,9 +57,7 @@ def listed_slabs(file: Description, block: Decomposition) -> Iterator[tuple[Arra
             mine = np.flatnonzero(wanted[local] == sites)
             places[local[mine]] = start + mine
         if places.min() < 0:
-            raise InputError(
-                f"{file.path} is damaged: its list of sites lacks site {wanted[places.argmin()]}."
-            )
+            raise InputError(f"{file.path} is damaged: its list of sites lacks site {wanted[places.argmin()]}.")
     stored = np.memmap(file.path, file.dtype, "r", file.offset, (volume, *file.item_shape))
     for slab in places.reshape(block.shape):
         yield np.asarray(stored[slab]), slab

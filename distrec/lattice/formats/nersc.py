@@ -37,13 +37,9 @@ def describe(path: Path) -> Description:
         head = file.read(_LONGEST_HEADER)
     end = re.search(rb"^END_HEADER[ \t\r]*\n", head, re.MULTILINE)
     if not end:
-        raise InputError(
-            f"{path}: the NERSC header has no END_HEADER line, so the file is truncated or damaged."
-        )
+        raise InputError(f"{path}: the NERSC header has no END_HEADER line, so the file is truncated or damaged.")
     pairs = (line.partition("=") for line in head[: end.start()].decode("latin-1").split("\n"))
-    entries = {"FLOATING_POINT": "IEEE32BIG"} | {
-        key.strip(): value.strip() for key, _, value in pairs if value.strip()
-    }
+    entries = {"FLOATING_POINT": "IEEE32BIG"} | {key.strip(): value.strip() for key, _, value in pairs if value.strip()}
 
     def entry(key: str, parse: Callable[[str], T], expected: str) -> T:
         try:
@@ -55,9 +51,7 @@ def describe(path: Path) -> Description:
     def optional(key: str, parse: Callable[[str], T], expected: str) -> T | None:
         return entry(key, parse, expected) if key in entries else None
 
-    rows = entry(
-        "DATATYPE", lambda text: _ROWS[text.upper()], "an SU(3) gauge field: 4D_SU3_GAUGE or 4D_SU3_GAUGE_3x3"
-    )
+    rows = entry("DATATYPE", lambda text: _ROWS[text.upper()], "an SU(3) gauge field: 4D_SU3_GAUGE or 4D_SU3_GAUGE_3x3")
     floats = entry("FLOATING_POINT", lambda text: _FLOATS[text.upper()], f"one of {', '.join(_FLOATS)}")
     return Description(
         path,
@@ -96,11 +90,7 @@ def write(
 ) -> None:
     """Write a field, with `notes` as further header entries. All codes read the default variant. Collective."""
     block, stored = gauge.block, narrow(gauge.links, precision, rows)
-    as_read = (
-        gauge
-        if (precision, rows) == (64, 3)
-        else GaugeField(block, widen(stored, np.empty_like(gauge.links)))
-    )
+    as_read = gauge if (precision, rows) == (64, 3) else GaugeField(block, widen(stored, np.empty_like(gauge.links)))
     checksum = checksums.Nersc()
     checksum.add(stored, block.site_numbers())
     entries = {
@@ -117,7 +107,5 @@ def write(
         "CREATOR": "distrec",
         **(notes or {}),
     }
-    text = "".join(
-        ["BEGIN_HEADER\n", *(f"{key} = {value}\n" for key, value in entries.items()), "END_HEADER\n"]
-    )
+    text = "".join(["BEGIN_HEADER\n", *(f"{key} = {value}\n" for key, value in entries.items()), "END_HEADER\n"])
     files.write_blocks(block.comm, path, block.comm.agree(text.encode()), block.region, [stored])

@@ -57,18 +57,16 @@ def describe(path: Path, hints: Hints) -> list[Description]:
 
 def _corner_plaquette(file: Description) -> float:
     """The plaquette of a few sites. Read in the wrong order, a thermalised field gives about 0."""
-    extents = np.array(file.lattice)
-    stored = np.memmap(
-        file.path, file.floats[0] + "c16", "r", file.offset, (4 * math.prod(file.lattice), 3, 3)
-    )
-    corner, steps = np.indices(np.minimum(extents, _CORNER)).reshape(4, -1).T, np.eye(4, dtype=int)
+    Lx, Ly, Lz, Lt = file.lattice
+    stored = np.memmap(file.path, file.floats[0] + "c16", "r", file.offset, (4 * math.prod(file.lattice), 3, 3))
+    corner, steps = np.indices([min(n, _CORNER) for n in file.lattice]).reshape(4, -1).T, np.eye(4, dtype=int)
 
     def U(mu: int, sites: Array) -> Array:
         if file.format == "ddalphaamg":
-            return stored[4 * np.ravel_multi_index(tuple(sites.T[::-1]), extents[::-1], mode="wrap") + 3 - mu]
+            return stored[4 * np.ravel_multi_index(tuple(sites.T[::-1]), (Lt, Lz, Ly, Lx), mode="wrap") + 3 - mu]
         even = sites.sum(axis=1) % 2 == 0
         x, y, z, t = (sites + np.outer(even, steps[mu])).T
-        odd_site = np.ravel_multi_index((t, x, y, z), np.roll(extents, 1), mode="wrap") // 2
+        odd_site = np.ravel_multi_index((t, x, y, z), (Lt, Lx, Ly, Lz), mode="wrap") // 2
         return stored[8 * odd_site + 2 * ((mu + 1) % 4) + even]
 
     with np.errstate(all="ignore"):
@@ -92,7 +90,7 @@ def read_openqcd(file: Description, block: Decomposition, links: Array) -> None:
     slabs: Iterator[Array] = files.read_slabs(
         block.comm, file.path, file.offset, region, (4, 2, 3, 3), file.floats[0] + "c16"
     )
-    odd = sum(block.coordinate(mu) for mu in DIRECTIONS) % 2 == 1
+    odd = np.sum([block.coordinate(mu) for mu in DIRECTIONS], axis=0) % 2 == 1
     first = links[:1, ..., _TIME, :, :].copy()
     for t, slab in enumerate(slabs):
         # Both sites of a pair in z get the odd one's links here; the even one's are then replaced.
@@ -101,9 +99,7 @@ def read_openqcd(file: Description, block: Decomposition, links: Array) -> None:
             own, behind = here[..., (mu + 1) % 4, 0, :, :], here[..., (mu + 1) % 4, 1, :, :]
             links[t, ..., mu, :, :] = own
             if mu != _TIME:
-                links[t, ..., mu, :, :][~odd[t]] = block.shift(behind[None].astype(complex), mu, 1)[0][
-                    ~odd[t]
-                ]
+                links[t, ..., mu, :, :][~odd[t]] = block.shift(behind[None].astype(complex), mu, 1)[0][~odd[t]]
             elif t:
                 links[t - 1, ..., mu, :, :][odd[t]] = behind[odd[t]]
             else:

@@ -1,0 +1,1 @@
+"""The four experiments of the paper (section 9), for `distrec paper`."""

@@ -1,0 +1,96 @@
+import math
+
+import numpy as np
+import pytest
+from support import gaussian, grids
+
+from distrec import InputError, noise
+from distrec.comm import files, npy
+from distrec.comm.decomposition import Decomposition, choose_grid
+from distrec.comm.layout import Layout
+
+LATTICE = (5, 4, 7, 6)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 5, 6, 7, 12, 35, 64, 4096])
+def test_any_rank_count_that_fits_gets_a_grid(ranks):
+    grid = choose_grid((8, 8, 8, 8), ranks)
+    assert math.prod(grid) == ranks
+    assert max(grid) <= 8
+
+
+def test_grid_cuts_the_long_direction():
+    assert choose_grid((32, 4, 4, 4), 4) == (4, 1, 1, 1)
+    assert choose_grid((8, 8, 8, 8), 2) == (1, 1, 1, 2)
+
+
+@pytest.mark.parametrize(("ranks", "grid", "cause"), [(11, None, "cannot be split"), (4, (1, 1, 1, 2), "product"), (16, (16, 1, 1, 1), "more ranks than sites")])
+def test_impossible_grids_are_refused(ranks, grid, cause):
+    with pytest.raises(InputError, match=cause):
+        choose_grid((8, 8, 8, 8), ranks, grid)
+
+
+@pytest.mark.mpi
+def test_blocks_cover_the_lattice_once_and_shift_like_a_roll(comm):
+    whole = gaussian((*LATTICE[::-1], 2))
+    for grid in grids(comm, LATTICE):
+        block = Decomposition(comm, LATTICE, grid)
+        numbers = np.concatenate(comm.gather(block.site_numbers().ravel()))
+        assert np.array_equal(np.sort(numbers), np.arange(math.prod(LATTICE)))
+        for mu in range(4):
+            for step in (1, -1):
+                assert np.array_equal(block.shift(whole[block.slices], mu, step), np.roll(whole, -step, 3 - mu)[block.slices])
+
+
+@pytest.mark.mpi
+def test_random_numbers_do_not_depend_on_the_ranks(comm):
+    whole = noise.gaussian((0, 5), np.arange(math.prod(LATTICE)).reshape(LATTICE[::-1]), 3)
+    for grid in grids(comm, LATTICE):
+        block = Decomposition(comm, LATTICE, grid)
+        assert np.allclose(noise.gaussian((0, 5), block.site_numbers(), 3), whole[block.slices], rtol=1e-14, atol=0)
+
+
+def test_gaussian_numbers_have_gaussian_moments():
+    z = noise.gaussian((0, 1), np.arange(50000), 4)
+    moments = [z.mean(), (z**2).mean(), (abs(z) ** 2).mean() - 1, (abs(z) ** 4).mean() / 2 - 1, (z[1:] * z[:-1].conj()).mean()]
+    assert np.abs(moments).max() < 0.02
+
+
+@pytest.mark.mpi
+def test_parallel_files_are_numpys_even_in_many_small_calls(comm, folder, monkeypatch):
+    monkeypatch.setattr(files, "_BYTES_PER_CALL", 1000)
+    whole = gaussian((*LATTICE[::-1], 4, 3))
+    comm.on_root(lambda: np.save(folder / "fortran.npy", np.asfortranarray([0 * whole, whole])))
+    for grid in grids(comm, LATTICE):
+        block = Decomposition(comm, LATTICE, grid)
+        layout = Layout(comm, block.region, (4, 3))
+        npy.write(layout, folder / "x.npy", whole[block.slices])
+        assert np.array_equal(np.load(folder / "x.npy"), whole)
+        for name, index in (("x.npy", 0), ("fortran.npy", 1)):
+            assert np.array_equal(npy.read(layout, npy.read_header(folder / name), index), whole[block.slices])
+
+
+@pytest.mark.mpi
+def test_offsets_beyond_32_bits(comm, folder):
+    offset, layout = 5 * 2**30 + 3, Layout.of_rows(comm, 10)
+
+    def write_sparse_file():
+        with (folder / "big").open("wb") as file:
+            file.seek(offset)
+            file.write(np.arange(10.0).tobytes())
+
+    comm.on_root(write_sparse_file)
+    found = files.read_block(comm, folder / "big", offset, layout.region, (), float)
+    comm.on_root((folder / "big").unlink)
+    assert np.array_equal(found, np.arange(10.0)[layout.region.slices])
+
+
+@pytest.mark.mpi
+def test_an_error_on_the_last_rank_reaches_all(comm):
+    def local_work():
+        with comm.shared_errors():
+            if comm.rank == comm.size - 1:
+                raise InputError("only here")
+
+    with pytest.raises(InputError, match="only here"):
+        local_work()

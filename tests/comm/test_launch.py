@@ -1,0 +1,105 @@
+import os
+import signal
+import time
+
+import psutil
+import pytest
+from support import finish, needs_mpirun, rows, start, write_job
+
+THREADS = """
+import threadpoolctl
+from distrec.comm.launch import limit_blas_threads, world
+limit_blas_threads(world())
+print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "numpy" in pool["filepath"]))
+"""
+
+RAISE_ON = """
+import sys
+from distrec.cli import main
+from distrec.comm.launch import launched_as
+from distrec.lattice.wilson import WilsonOperator
+
+def apply(self, *arguments, original=WilsonOperator.apply):
+    if self.matvecs > 50 and str(launched_as()[0]) in sys.argv[2]:
+        raise RuntimeError("a fault in the middle of a solve")
+    original(self, *arguments)
+
+WilsonOperator.apply = apply
+sys.exit(main(["run", sys.argv[1]]))
+"""
+
+WITHOUT_MPI = """
+import sys
+sys.modules["mpi4py"] = sys.modules["petsc4py"] = None
+from distrec.cli import main
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+@needs_mpirun
+def test_blas_threads_are_shared_out_unless_the_user_chose():
+    cores = len(os.sched_getaffinity(0))
+    unset = {name: "" for name in os.environ if name.endswith("_NUM_THREADS")}
+    _, out, _ = finish(start("-c", THREADS, module=None, ranks=3, env=unset))
+    assert max(map(int, "".join(out.split()) if cores < 30 else out.split())) <= max(1, cores // 3)
+    chosen = unset | {"OPENBLAS_NUM_THREADS": "2", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+    _, out, _ = finish(start("-c", THREADS, module=None, ranks=3, env=chosen))
+    assert set("".join(out.split())) == {str(min(2, cores))}
+
+
+@needs_mpirun
+@pytest.mark.parametrize("failing", ["1", "1,2", "0,1,2"])
+def test_an_exception_on_some_ranks_ends_all_with_one_message(tmp_path, failing):
+    status, _, err = finish(start("-c", RAISE_ON, write_job(tmp_path), failing, module=None, ranks=3), timeout=30)
+    assert status == 1
+    assert err.count("RuntimeError: a fault in the middle of a solve") == 1
+
+
+@needs_mpirun
+def test_killing_one_rank_ends_the_job(tmp_path):
+    process = start("run", write_job(tmp_path, sources={"count": 100000}, output={"vectors": False}), ranks=2)
+    while not rows(tmp_path / "out") and process.poll() is None:
+        time.sleep(0.05)
+    ranks = [child for child in psutil.Process(process.pid).children(recursive=True) if "python" in child.name()]
+    ranks[-1].send_signal(signal.SIGKILL)
+    assert finish(process, timeout=15)[0] != 0
+    assert all(not rank.is_running() or rank.status() == psutil.STATUS_ZOMBIE for rank in psutil.wait_procs(ranks, timeout=5)[1])
+
+
+@needs_mpirun
+def test_bad_input_on_three_ranks_gives_one_message(tmp_path):
+    status, _, err = finish(start(write_job(tmp_path, operator={"gauge": "absent"}), module="distrec.run", ranks=3))
+    assert (status, err.count("does not exist"), "Traceback" in err) == (2, 1, False)
+
+
+@needs_mpirun
+def test_several_ranks_without_the_extra_say_how_to_get_it(tmp_path):
+    status, _, err = finish(start("-c", WITHOUT_MPI, "run", write_job(tmp_path), module=None, ranks=2))
+    assert (status, err.count("make setup"), "Traceback" in err) == (2, 1, False)
+
+
+@pytest.mark.parametrize("function", [{"name": "sign"}, {"name": "overlap-solve", "rho": 0.8}])
+def test_one_process_needs_no_mpi(tmp_path, function):
+    status, _, err = finish(start("-c", WITHOUT_MPI, "run", write_job(tmp_path, function=function), module=None))
+    assert (status, err) == (0, "")
+    assert rows(tmp_path / "out")[0]["converged"]
+
+
+@needs_mpirun
+def test_copies_of_rank_0_of_1_are_stopped(tmp_path):
+    """As under `srun --mpi=none`: the launcher counts two tasks, and MPI sees one."""
+    script = "from mpi4py import MPI; import os, sys; os.environ.update(SLURM_PROCID='0', SLURM_STEP_NUM_TASKS='2')\n"
+    script += "from distrec.cli import main; sys.exit(main(sys.argv[1:]))"
+    status, _, err = finish(start("-c", script, "run", write_job(tmp_path), module=None))
+    assert status == 2
+    assert "rank 0 of 1" in err
+    assert "--mpi=pmi2" in err
+    assert not (tmp_path / "out").exists()
+
+
+@needs_mpirun
+def test_doctor_names_the_libraries():
+    status, out, _ = finish(start("doctor", ranks=2))
+    assert status == 0
+    for fact in ("2 on 1 node", "MPI library", "launcher", "complex128 scalars", "indices", "BLAS", "SIMD path"):
+        assert out.count(fact) == 1

@@ -1,0 +1,55 @@
+"""Tests marked `mpi` run on 1, 2, 3 and 4 ranks under `make test`. The others run on one process."""
+
+import signal
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+from distrec.comm.communicator import Communicator
+from distrec.comm.launch import launched_as, world
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    """Only rank 0 reports."""
+    if launched_as()[0]:
+        config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *args, **markup: None
+
+
+def pytest_runtest_logreport(report):
+    """After a failure on one rank the others would wait for it, so end them all."""
+    rank, size = launched_as()
+    if report.failed and size != 1:
+        print(f"\nrank {rank}: {report.nodeid} failed\n{report.longreprtext}", file=sys.__stderr__, flush=True)
+        world().mpi.Abort(1)
+
+
+@pytest.fixture(autouse=True)
+def _isolated():
+    """A job takes signals and sets the BLAS threads. Neither should outlast its test."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)}
+    with threadpool_limits(1):
+        yield
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
+
+
+@pytest.fixture
+def comm():
+    return world()
+
+
+@pytest.fixture
+def serial():
+    return Communicator()
+
+
+@pytest.fixture
+def folder(comm, tmp_path_factory):
+    """An empty directory that is the same on all ranks."""
+    return comm.on_root(lambda: tmp_path_factory.mktemp("test"))

@@ -1,0 +1,178 @@
+import functools
+import json
+import re
+import struct
+import tracemalloc
+
+import gauge_files as build
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import cli, gaussian, grids, links, plaquette
+
+from distrec import GaugeFileWarning, InputError, read_gauge
+from distrec.lattice.formats.description import Hints
+from distrec.lattice.load import load
+
+LATTICE = (2, 4, 6, 8)
+U = links(LATTICE, 0.2)
+MAIN = ["nersc >f8 3", "nersc <f4 2", "ildg", "scidac", "milc little", "milc listed", "openqcd", "ddalphaamg", "numpy"]
+
+
+@functools.cache
+def contents(variant):
+    return build.VARIANTS[variant][0](U)
+
+
+def saved(folder, data):
+    (folder / "conf").write_bytes(data)
+    return folder / "conf"
+
+
+def refusal(capsys, path, *options):
+    """The one line with which `gauge info` refuses a file."""
+    assert cli("gauge", "info", path, *options) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert str(path) in line
+    return line
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("variant", build.VARIANTS)
+def test_every_variant_gives_the_same_links(comm, folder, variant):
+    _, name, width = build.VARIANTS[variant]
+    path = comm.on_root(lambda: saved(folder, contents(variant)))
+    for grid in grids(comm, LATTICE) if variant in MAIN else [None]:
+        loaded = load(comm, path, Hints(lattice=LATTICE if name == "ildg-bare" else None), grid)
+        assert (loaded.file.format, loaded.gauge.lattice) == (name, LATTICE)
+        assert np.abs(loaded.gauge.links - U[loaded.gauge.slices]).max() < (3e-7 if width == "4" else 1e-14)
+        assert loaded.plaquette == pytest.approx(plaquette(U), abs=1e-7)
+        assert bool(loaded.notes) == ("dummy" in variant)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("precision", [32, 64])
+def test_written_files_hold_the_right_bytes_and_checksums(comm, folder, precision):
+    source, floats = comm.on_root(lambda: saved(folder, contents("openqcd"))), f">f{precision // 8}"
+    for rows in (2, 3):
+        assert cli("gauge", "convert", source, folder / "out", "--precision", precision, "--rows", rows, "--overwrite") == 0
+        written, expected = (folder / "out").read_bytes(), build.nersc(U, floats, rows)
+        assert written.partition(b"END_HEADER\n")[2] == expected.partition(b"END_HEADER\n")[2]
+        assert len({int(re.search(rb"CHECKSUM +=(.*)", data)[1], 16) for data in (written, expected)}) == 1
+        assert read_gauge(folder / "out").plaquette() == pytest.approx(plaquette(U), abs=1e-7)
+    assert cli("gauge", "convert", source, folder / "out.ildg", "--precision", precision) == 0
+    written, expected = (folder / "out.ildg").read_bytes(), build.ildg(U, floats)
+    assert re.findall(rb"(?:ildg|scidac)-[a-z-]+", written) == [b"ildg-format", b"ildg-data-lfn", b"ildg-binary-data", b"scidac-checksum"]
+    assert build.record("ildg-binary-data", build.payload(U, floats)) in written
+    assert len({tuple(int(word, 16) for word in re.findall(rb"<sum.>(\w+)", data)) for data in (written, expected)}) == 1
+    assert read_gauge(folder / "out.ildg").lattice == LATTICE
+
+
+@pytest.mark.mpi
+def test_antiperiodic_sign_in_the_links_is_not_applied_twice(comm, folder):
+    signed = U.copy()
+    signed[-1, ..., 3, :, :] *= -1
+    loaded = load(comm, comm.on_root(lambda: saved(folder, build.scidac(signed, ">f8"))), Hints())
+    assert np.array_equal(loaded.gauge.links, U[loaded.gauge.slices])
+    assert "antiperiodic" in loaded.notes[0]
+
+
+def test_open_boundary_is_kept(tmp_path):
+    opened = U.copy()
+    opened[-1, ..., 3, :, :] = 0
+    with pytest.warns(GaugeFileWarning, match="open boundary"):
+        assert np.array_equal(read_gauge(saved(tmp_path, build.openqcd(opened))).links, opened)
+
+
+def test_wrong_xlf_plaquette_is_forgiven_only_with_a_checksum(tmp_path):
+    with pytest.warns(GaugeFileWarning, match="plaquette"):
+        read_gauge(saved(tmp_path, build.ildg(U, xlf_plaquette=0.1)))
+    with pytest.raises(InputError, match="plaquette"):
+        read_gauge(saved(tmp_path, build.ildg(U, xlf_plaquette=0.1, checksum=False)))
+
+
+def test_ambiguous_files_name_the_key_that_settles_them(tmp_path, capsys):
+    assert "lattice = [x, y, z, t]" in refusal(capsys, saved(tmp_path, contents("bare")))
+    path = saved(tmp_path, build.openqcd(links(LATTICE, 0.0)))
+    assert 'format = "openqcd"' in refusal(capsys, path)
+    assert read_gauge(path, format="openqcd").lattice == (2, 4, 6, 8)
+    assert read_gauge(path, format="ddalphaamg").lattice == (6, 4, 2, 8)
+    path = saved(tmp_path, build.ildg(links(LATTICE, seed=2)) + contents("ildg"))
+    assert "`record`" in refusal(capsys, path)
+    assert np.array_equal(read_gauge(path, record=2).links, U)
+
+
+def test_info_for_programs_and_people(tmp_path, capsys):
+    path = saved(tmp_path, contents("milc big"))
+    assert cli("gauge", "info", "--json", path) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert (facts["format"], facts["lattice"], facts["checksum_verified"]) == ("milc", list(LATTICE), True)
+    assert facts["plaquette"] == pytest.approx(plaquette(U), abs=1e-7)
+    assert cli("gauge", "info", path) == 0
+    assert "2x4x6x8" in capsys.readouterr().out
+
+
+def test_convert_keeps_an_existing_file(tmp_path, capsys):
+    path = saved(tmp_path, contents("ildg"))
+    assert cli("gauge", "convert", path, path) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert path.read_bytes() == contents("ildg")
+
+
+@pytest.mark.parametrize("variant", MAIN)
+def test_truncation_flipped_bits_and_nan_are_refused(tmp_path, capsys, variant):
+    data = contents(variant)
+    assert "truncated" in refusal(capsys, saved(tmp_path, data[: 2 * len(data) // 3]))
+    for shift in range(2, 6):  # the middle bytes of a number, in either byte order
+        damaged = bytearray(data)
+        damaged[len(data) * 3 // 4 // 8 * 8 + shift] ^= 0x80
+        assert "damaged" in refusal(capsys, saved(tmp_path, damaged))
+    spoiled = U.copy()
+    spoiled[1, 2, 3, 1, 2, 0, 1] = np.nan
+    assert "NaN" in refusal(capsys, saved(tmp_path, build.VARIANTS[variant][0](spoiled)))
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (lambda: build.nersc(U, DIMENSION_4=10**9), "promises"),
+        (lambda: struct.pack("<4id", 512, 512, 512, 512, 1.8) + bytes(1000), "promises"),
+        (lambda: struct.pack(">5i", 20103, 512, 512, 512, 512) + bytes(1000), "promises"),
+        (lambda: contents("ildg").replace(b"<lt> 8 <", b"<lt>999<"), "extents are wrong"),
+        (lambda: build.nersc(U, DATATYPE="4D_SU2_GAUGE_2x2"), "SU.3. gauge field"),
+        (lambda: build.nersc(U[..., :2, :2], PLAQUETTE=None), "another gauge group"),
+        (lambda: build.ildg(U[..., :2, :2], field="su2gauge"), "su2gauge"),
+        (lambda: build.scidac(U, colours=4), "gauge group|4 colours"),
+        (lambda: build.scidac(U, volfmt=1), "several parts"),
+        (lambda: build.nersc(U * np.exp(0.1j)), "not an SU.3."),
+        (lambda: build.nersc(U, PLAQUETTE=0.1), "plaquette"),
+        (lambda: build.nersc(U, LINK_TRACE=0.1), "link trace"),
+        (lambda: build.numpy(gaussian((4, 4, 4, 4, 4, 3))), "shape"),
+        (lambda: b"", "empty"),
+        (lambda: b"\x89PNG\r\n" + bytes(range(256)), "not a gauge file"),
+        (lambda: b"[operator]\nkind = 'wilson'\n" * 9, "not a gauge file"),
+    ],
+)
+def test_wrong_files_are_refused_before_any_large_allocation(tmp_path, capsys, data, cause):
+    path = saved(tmp_path, data())
+    tracemalloc.start()
+    line, peak = refusal(capsys, path), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert re.search(cause, line)
+    assert peak < 20e6
+
+
+@pytest.mark.parametrize("variant", MAIN)
+@settings(max_examples=40)
+@given(edits=st.lists(st.tuples(st.floats(0, 1), st.binary(max_size=4) | st.sampled_from([b"-1", b"0", b"9" * 30]), st.integers(0, 4)), min_size=1, max_size=3))
+def test_mutated_headers_load_or_are_refused(tmp_path, capsys, variant, edits):
+    data = bytearray(contents(variant))
+    header = {"nersc": 260, "ildg": 620, "scidac": 600, "milc": 96, "numpy": 128}.get(variant.split()[0], 24)
+    for place, new, removed in edits:
+        data[int(place * header) : int(place * header) + removed] = new
+    status = cli("gauge", "info", "--json", saved(tmp_path, data))
+    out, err = capsys.readouterr()
+    assert (status, err.count("\n")) in ((0, 0), (2, 1)), err
+    if status == 0 and sorted(json.loads(out)["lattice"]) == sorted(LATTICE) and json.loads(out)["stored_plaquette"]:
+        assert json.loads(out)["plaquette"] == pytest.approx(plaquette(U), abs=1e-6)

@@ -1,0 +1,161 @@
+import importlib.util
+import subprocess
+import sys
+import sysconfig
+
+import numpy as np
+import pytest
+from support import GAMMA, GAMMA5, ROOT, dense_wilson, gaussian, grids, links, su3, times_gamma5, transformed
+
+from distrec import InputError, WilsonOperator, critical_kappa, read_gauge
+from distrec.lattice import _stencil, reference, wilson
+from distrec.lattice.sequences import perturbed
+
+LATTICE = (4, 3, 5, 4)
+
+
+@pytest.fixture(scope="session")
+def emulated_avx512(tmp_path_factory):
+    """The AVX-512 source, built with generic vectors for this processor."""
+    target = tmp_path_factory.mktemp("stencil") / "_stencil.so"
+    flags = ["-O1", "-shared", "-fPIC", "-w", "-DEMULATE_AVX512", f"-I{sysconfig.get_path('include')}"]
+    flags += ["-undefined", "dynamic_lookup"] * (sys.platform == "darwin")
+    subprocess.run(["cc", *flags, *(ROOT / "distrec/lattice/stencil").glob("*.c"), "-o", target], check=True)
+    return target
+
+
+@pytest.fixture(params=["portable", "avx2", "avx512"])
+def _each_path(request, monkeypatch, comm):
+    if request.param == "avx512" and "avx512" not in _stencil.PATHS:
+        spec = importlib.util.spec_from_file_location("_stencil", comm.on_root(lambda: request.getfixturevalue("emulated_avx512")))
+        monkeypatch.setattr(wilson, "_stencil", importlib.util.module_from_spec(spec))
+    elif request.param not in _stencil.PATHS:
+        pytest.skip(f"this processor has no {request.param}")
+    monkeypatch.setenv("DISTREC_SIMD", request.param)
+
+
+def test_gamma_matrices():
+    assert np.array_equal(reference.GAMMA, GAMMA)
+    every = [*GAMMA, GAMMA5]
+    for i, a in enumerate(every):
+        for j, b in enumerate(every):
+            assert np.array_equal(a @ b + b @ a, 2 * (i == j) * np.eye(4))
+
+
+@pytest.mark.mpi
+@pytest.mark.usefixtures("_each_path")
+@pytest.mark.parametrize("lattice", [(4, 3, 1, 4), (1, 4, 5, 2)])
+def test_stencil_equals_the_dense_matrix(comm, lattice):
+    U, psi, extra = links(lattice, 1.0), gaussian((*lattice[::-1], 4, 3)), gaussian((*lattice[::-1], 4, 3), 1)
+    for form, boundary in (("D", "periodic"), ("Q", "antiperiodic"), ("Q2", "antiperiodic")):
+        D = dense_wilson(U, -1.1, 0.4, boundary == "antiperiodic")
+        exact = psi.reshape(-1, 1)
+        for _ in range(1 + (form == "Q2")):
+            exact = D @ exact if form == "D" else times_gamma5(D @ exact)
+        for grid in grids(comm, lattice):
+            gauge = read_gauge(U, grid=grid)
+            A, mine = WilsonOperator(gauge, mass=-1.1, mu=0.4, boundary=boundary, form=form), gauge.slices
+            assert np.abs(A @ psi[mine] - exact.reshape(psi.shape)[mine]).max() < 1e-13
+            x, out = A.layout.to_vector(psi[mine], complex), A.layout.to_vector(extra[mine], complex)
+            A.apply(x, out, 0.3, -0.7, out)
+            assert np.abs(A.layout.to_field(out) - (0.3 * exact.reshape(psi.shape) - 0.7 * extra)[mine]).max() < 1e-13
+            A.close()
+
+
+@pytest.mark.mpi
+@pytest.mark.usefixtures("_each_path")
+@pytest.mark.parametrize("lattice", [(6, 6, 6, 6), (200, 9, 5, 2)], ids=["6^4", "several tiles"])
+def test_stencil_equals_the_plain_operator(lattice):
+    gauge = read_gauge(links(lattice, 1.0))
+    psi, D = gaussian((*lattice[::-1], 4, 3))[gauge.slices], WilsonOperator(gauge, kappa=0.13, mu=-0.2, boundary="periodic", form="D")
+    assert np.abs(D @ psi - reference.wilson_dirac(gauge, 1 / 0.26 - 4, -0.2, psi)).max() < 1e-13
+    D.close()
+
+
+@pytest.mark.mpi
+def test_free_field_in_momentum_space():
+    mass, mu, psi = -0.7, 0.3, gaussian((*LATTICE[::-1], 4, 3))
+    twist = np.exp(1j * np.pi * np.arange(LATTICE[3]) / LATTICE[3]).reshape(-1, 1, 1, 1, 1, 1)
+    p = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in LATTICE[::-1]), indexing="ij")[::-1]
+    p = [*p[:3], p[3] + np.pi / LATTICE[3] - 1j * mu]
+    symbol = mass * np.eye(4) + sum(np.multiply.outer(1 - np.cos(q), np.eye(4)) + 1j * np.multiply.outer(np.sin(q), gamma) for q, gamma in zip(p, GAMMA, strict=True))
+    exact = twist * np.fft.ifftn(symbol @ np.fft.fftn(psi / twist, axes=range(4)), axes=range(4))
+    gauge = read_gauge(links(LATTICE, 0.0))
+    D = WilsonOperator(gauge, mass=mass, mu=mu, form="D")
+    assert np.abs(D @ psi[gauge.slices] - exact[gauge.slices]).max() < 1e-13
+    D.close()
+
+
+@pytest.mark.mpi
+def test_gauge_covariance():
+    U, g, psi = links(LATTICE, 1.0), su3(LATTICE[::-1], 1.0, 7), gaussian((*LATTICE[::-1], 4, 3))
+    gauges = read_gauge(U), read_gauge(transformed(U, g))
+    Q, rotated = (WilsonOperator(gauge, mass=-1.4, mu=0.3) for gauge in gauges)
+    psi, g = psi[gauges[0].slices], g[gauges[0].slices].swapaxes(-1, -2)
+    assert np.abs(rotated @ (psi @ g) - (Q @ psi) @ g).max() < 1e-13
+    assert gauges[0].plaquette() == pytest.approx(gauges[1].plaquette(), abs=1e-14)
+    Q.close()
+    rotated.close()
+
+
+@pytest.mark.mpi
+def test_adjoint_has_the_opposite_chemical_potential(comm):
+    gauge = read_gauge(links(LATTICE, 1.0))
+    u, v = (gaussian((*LATTICE[::-1], 4, 3), seed)[gauge.slices] for seed in (1, 2))
+    plus, minus = (WilsonOperator(gauge, mass=-1.4, mu=mu) for mu in (0.3, -0.3))
+    adjoint, opposite, same = comm.sum([np.vdot(plus @ u, v), np.vdot(u, minus @ v), np.vdot(u, plus @ v)])
+    assert abs(adjoint - opposite) < 1e-11
+    assert abs(adjoint - same) > 1
+    plus.close()
+    minus.close()
+
+
+@pytest.mark.mpi
+def test_petsc_mats_equal_the_stencil(comm):
+    for grid in grids(comm, LATTICE):
+        gauge = read_gauge(links(LATTICE, 1.0), grid=grid)
+        Q, psi = WilsonOperator(gauge, mass=-1.4, mu=0.3), gaussian((*LATTICE[::-1], 4, 3))[gauge.slices]
+        x, y = Q.vec(psi), Q.vec(0 * psi)
+        for mat in (Q.mat(), Q.assembled_mat()):
+            y.set(0)
+            mat.mult(x, y)
+            assert np.abs(Q.field(y) - Q @ psi).max() < 1e-13
+            mat.destroy()
+        x.destroy()
+        y.destroy()
+        Q.close()
+
+
+@pytest.mark.mpi
+def test_critical_kappa_makes_the_leftmost_eigenvalue_imaginary():
+    U = links((2, 2, 2, 4), 0.25)
+    kappa = critical_kappa(read_gauge(U), mu=0.3)
+    assert abs(np.linalg.eigvals(dense_wilson(U, 1 / (2 * kappa) - 4, 0.3)).real.min()) < 1e-10
+
+
+@pytest.mark.mpi
+def test_perturbed_links_stay_in_su3_whatever_the_ranks():
+    from mpi4py import MPI
+
+    U = links(LATTICE)
+    gauge, whole = perturbed(read_gauge(U), 0.01, (1, 1)), perturbed(read_gauge(U, comm=MPI.COMM_SELF), 0.01, (1, 1)).links
+    assert np.abs(gauge.links - whole[gauge.slices]).max() < 1e-14
+    assert np.abs(whole @ whole.conj().swapaxes(-1, -2) - np.eye(3)).max() < 1e-13
+    assert np.abs(np.linalg.det(whole) - 1).max() < 1e-13
+    assert np.sqrt(np.mean(np.linalg.norm(whole - U, axis=(-1, -2)) ** 2)) == pytest.approx(0.01, rel=0.05)
+
+
+def test_misuse_of_the_stencil_is_an_error_and_no_crash(monkeypatch):
+    gauge = read_gauge(links((2, 2, 2, 2)))
+    Q = WilsonOperator(gauge, mass=0)
+    x = Q.random(0)
+    with pytest.raises(ValueError, match="overlap"):
+        Q.apply(x, x)
+    with pytest.raises(ValueError, match="bytes"):
+        Q.apply(x[:-1], x.copy())
+    for wrong in ({}, {"mass": 0, "kappa": 0.1}, {"mass": np.nan}, {"mass": 0, "form": "q3"}, {"mass": 0, "mu": np.inf}):
+        with pytest.raises(InputError):
+            WilsonOperator(gauge, **wrong)
+    monkeypatch.setenv("DISTREC_SIMD", "mmx")
+    with pytest.raises(InputError, match="portable"):
+        WilsonOperator(gauge, mass=0)

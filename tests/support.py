@@ -1,0 +1,165 @@
+"""Fields, dense answers and job runs for the tests. The answers use nothing of distrec."""
+
+import functools
+import importlib.util
+import itertools
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from distrec.cli import main
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+QUICKSTART_FIELD = ROOT / "jobs" / "quenched_8x8x8x8.nersc"
+
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="other people's files, in ../shared, are absent")
+needs_mpirun = pytest.mark.skipif(
+    not (shutil.which("mpirun") and importlib.util.find_spec("petsc4py")), reason="mpirun or petsc4py is absent"
+)
+
+_SIGMA = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+GAMMA = np.array([*(np.kron(_SIGMA[1], block) for block in (_SIGMA[2], _SIGMA[1], _SIGMA[0])), -np.kron(_SIGMA[0], np.eye(2))])
+GAMMA5 = np.diag([1.0, 1, -1, -1])
+
+
+def relative_error(x, exact):
+    scale = np.abs(exact).max()
+    return np.linalg.norm((np.asarray(x) - exact) / scale) / np.linalg.norm(exact / scale)
+
+
+def global_error(comm, x, exact):
+    """The relative error of a field whose blocks the ranks hold."""
+    difference, size = comm.sum([np.linalg.norm(x - exact) ** 2, np.linalg.norm(exact) ** 2])
+    return np.sqrt(difference / size)
+
+
+def gaussian(shape, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def su3(shape, roughness, seed):
+    X = gaussian((*shape, 3, 3), seed)
+    values, vectors = np.linalg.eigh(X + X.conj().swapaxes(-1, -2))
+    phases = np.exp(1j * roughness * (values - values.mean(axis=-1, keepdims=True)))
+    return (vectors * phases[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+
+
+def links(lattice, roughness=0.15, seed=1):
+    """A whole gauge field for the extents (x, y, z, t)."""
+    return su3((*lattice[::-1], 4), roughness, seed)
+
+
+def plaquette(U):
+    def at(mu, nu):
+        return np.roll(U[..., mu, :, :], -1, 3 - nu)
+
+    loops = (
+        np.einsum("...ab,...bc,...dc,...ad", U[..., mu, :, :], at(nu, mu), at(mu, nu).conj(), U[..., nu, :, :].conj())
+        for mu, nu in itertools.combinations(range(4), 2)
+    )
+    return np.mean([loop.real.mean() for loop in loops]) / 3
+
+
+def transformed(U, g):
+    """The links after the gauge transformation g."""
+    ahead = np.stack([np.roll(g, -1, 3 - mu) for mu in range(4)], axis=4)
+    return g[..., None, :, :] @ U @ ahead.conj().swapaxes(-1, -2)
+
+
+def dense_wilson(U, mass, mu, antiperiodic=True):
+    """D, entry by entry, in the order (t, z, y, x, spin, colour)."""
+    shape = U.shape[:4]
+    D = np.zeros((*shape, 12, *shape, 12), complex)
+    for site in np.ndindex(shape):
+        D[site][:, *site] += (4 + mass) * np.eye(12)
+        for nu in range(4):
+            ahead = tuple((x + (axis == 3 - nu)) % n for axis, (x, n) in enumerate(zip(site, shape, strict=True)))
+            link = U[site][nu] * (-1 if nu == 3 and antiperiodic and ahead[0] == 0 else 1)
+            w = np.exp(mu) if nu == 3 else 1
+            D[site][:, *ahead] -= w / 2 * np.kron(np.eye(4) - GAMMA[nu], link)
+            D[ahead][:, *site] -= np.kron(np.eye(4) + GAMMA[nu], link.conj().T) / w / 2
+    return D.reshape(2 * (12 * np.prod(shape),))
+
+
+def times_gamma5(M):
+    return np.tile(np.repeat(GAMMA5.diagonal(), 3), len(M) // 12)[:, None] * M
+
+
+def dense_sign(Q):
+    values, vectors = np.linalg.eig(Q)
+    return scipy.linalg.solve(vectors.T, (vectors * np.sign(values.real)).T).T
+
+
+SMALL = (2, 3, 2, 4)
+
+
+@functools.cache
+def small_sign(mu=0.3):
+    """sign(Q) for links(SMALL) at mass -1.4."""
+    return dense_sign(times_gamma5(dense_wilson(links(SMALL), -1.4, mu)))
+
+
+def grids(comm, lattice):
+    """The ranks all in each direction that can hold them, and on 4 ranks also in two directions at once."""
+    found = {tuple(comm.size if nu == mu else 1 for nu in range(4)) for mu in range(4)}
+    found |= {(2, 2, 1, 1), (1, 1, 2, 2), (2, 1, 1, 2)} if comm.size == 4 else set()
+    return sorted(grid for grid in found if all(np.less_equal(grid, lattice)))
+
+
+def toml(**tables):
+    def value(item):
+        if isinstance(item, dict):
+            return "{" + ", ".join(f"{key} = {value(inner)}" for key, inner in item.items()) + "}"
+        return json.dumps(item, default=str)
+
+    return "".join(
+        f"[{name}]\n" + "".join(f"{key} = {value(item)}\n" for key, item in table.items() if item is not None)
+        for name, table in tables.items()
+    )
+
+
+def write_job(folder, **tables):
+    """A job for links(SMALL) in `folder`. The tables are merged into it, and None removes a key."""
+    np.save(folder / "field.npy", links(SMALL))
+    job = {"operator": {"gauge": "field.npy", "mass": -1.4, "mu": 0.3}, "function": {"name": "sign"}}
+    for name, table in tables.items():
+        job[name] = table if table.get("kind") in ("matrix", "laplace") else job.get(name, {}) | table
+    (folder / "job.toml").write_text(toml(**job))
+    return folder / "job.toml"
+
+
+def cli(*arguments):
+    """A command's exit status, run in this process."""
+    return main([str(argument) for argument in arguments])
+
+
+def rows(directory):
+    path = directory / "results.jsonl"
+    return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+
+
+def start(*arguments, ranks=None, module="distrec", env=None, **options):
+    """A command in a process group of its own, under mpirun if `ranks` is given."""
+    launcher = ["mpirun", "-n", str(ranks)] if ranks else []
+    command = [*launcher, sys.executable, *(["-m", module] if module else []), *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
+    return subprocess.Popen(command, text=True, env=os.environ | (env or {}), start_new_session=True, **pipes, **options)
+
+
+def finish(process, timeout=90):
+    """The status, output and error output. A hang fails the test."""
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        process.terminate()
+        raise
+    return process.returncode, out, err
