@@ -10,7 +10,9 @@ from threadpoolctl import threadpool_limits
 from distrec.comm.communicator import Communicator
 from distrec.comm.launch import launched_as, world
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 
 

@@ -34,7 +34,11 @@ def nersc(U, floats=">f8", rows=3, newline="\n", **changes):
         "ENSEMBLE_ID": "",
         "action.description": '"a = b"',
     } | changes
-    lines = ["BEGIN_HEADER", *(f"{key}  = {value}" for key, value in entries.items() if value is not None), "END_HEADER"]
+    lines = [
+        "BEGIN_HEADER",
+        *(f"{key}  = {value}" for key, value in entries.items() if value is not None),
+        "END_HEADER",
+    ]
     return "".join(line + newline for line in lines).encode() + data
 
 
@@ -68,11 +72,18 @@ def scidac(U, floats=">f4", *, colours=3, volfmt=0):
     data, dims = payload(U, floats), " ".join(map(str, U.shape[3::-1]))
     return b"".join(
         [
-            record("scidac-private-file-xml", f"<scidacFile><dims>{dims} </dims><volfmt>{volfmt}</volfmt></scidacFile>"),
-            record("scidac-private-record-xml", "<scidacRecord><precision>D</precision><colors>3</colors></scidacRecord>"),
+            record(
+                "scidac-private-file-xml", f"<scidacFile><dims>{dims} </dims><volfmt>{volfmt}</volfmt></scidacFile>"
+            ),
+            record(
+                "scidac-private-record-xml", "<scidacRecord><precision>D</precision><colors>3</colors></scidacRecord>"
+            ),
             record("scidac-binary-data", bytes(192 * U[..., 0, 0, 0].size)),  # a spinor field comes first
             scidac_checksum(bytes(192 * U[..., 0, 0, 0].size), U[..., 0, 0, 0].size),
-            record("scidac-private-record-xml", f"<precision>{'FD'[floats[2] == '8']}</precision><colors>{colours}</colors>"),
+            record(
+                "scidac-private-record-xml",
+                f"<precision>{'FD'[floats[2] == '8']}</precision><colors>{colours}</colors>",
+            ),
             record("scidac-binary-data", data),
             scidac_checksum(data, U[..., 0, 0, 0].size),
         ]
@@ -96,7 +107,12 @@ def openqcd(U):
     matrices = []
     for t, x, y, z in np.ndindex(T, X, Y, Z):
         if (t + x + y + z) % 2:
-            for mu, behind in ((3, (t - 1, z, y, x)), (0, (t, z, y, x - 1)), (1, (t, z, y - 1, x)), (2, (t, z - 1, y, x))):
+            for mu, behind in (
+                (3, (t - 1, z, y, x)),
+                (0, (t, z, y, x - 1)),
+                (1, (t, z, y - 1, x)),
+                (2, (t, z - 1, y, x)),
+            ):
                 matrices += [U[t, z, y, x, mu], U[behind][mu]]
     return struct.pack("<4id", T, X, Y, Z, 3 * plaquette(U)) + payload(np.array(matrices), "<f8")
 
@@ -119,7 +135,11 @@ VARIANTS = {
         for rows in (2, 3)
     },
     **{
-        f"nersc bare {floats}": (functools.partial(nersc, floats=floats, FLOATING_POINT=f"IEEE{8 * int(floats[2])}"), "nersc", floats[2])
+        f"nersc bare {floats}": (
+            functools.partial(nersc, floats=floats, FLOATING_POINT=f"IEEE{8 * int(floats[2])}"),
+            "nersc",
+            floats[2],
+        )
         for floats in (">f4", "<f4", ">f8", "<f8")
     },
     "nersc without type": (lambda U: nersc(U, ">f4", 2, FLOATING_POINT=None), "nersc", "4"),

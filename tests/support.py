@@ -26,7 +26,9 @@ needs_mpirun = pytest.mark.skipif(
 )
 
 _SIGMA = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-GAMMA = np.array([*(np.kron(_SIGMA[1], block) for block in (_SIGMA[2], _SIGMA[1], _SIGMA[0])), -np.kron(_SIGMA[0], np.eye(2))])
+GAMMA = np.array(
+    [*(np.kron(_SIGMA[1], block) for block in (_SIGMA[2], _SIGMA[1], _SIGMA[0])), -np.kron(_SIGMA[0], np.eye(2))]
+)
 GAMMA5 = np.diag([1.0, 1, -1, -1])
 
 
@@ -147,12 +149,21 @@ def rows(directory):
     return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
 
 
+def _outside_mpirun():
+    """The environment without what would make a child take itself for one of this run's ranks."""
+    kept = ("OMPI_ALLOW_RUN", "OMPI_MCA_rmaps")
+    launcher = ("OMPI_", "PMIX_", "PMI_", "HYDRA_", "ORTE_")
+    return {name: value for name, value in os.environ.items() if name.startswith(kept) or not name.startswith(launcher)}
+
+
 def start(*arguments, ranks=None, module="distrec", env=None, **options):
     """A command in a process group of its own, under mpirun if `ranks` is given."""
     launcher = ["mpirun", "-n", str(ranks)] if ranks else []
     command = [*launcher, sys.executable, *(["-m", module] if module else []), *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
-    return subprocess.Popen(command, text=True, env=os.environ | (env or {}), start_new_session=True, **pipes, **options)
+    return subprocess.Popen(
+        command, text=True, env=_outside_mpirun() | (env or {}), start_new_session=True, **pipes, **options
+    )
 
 
 def finish(process, timeout=90):

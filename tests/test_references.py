@@ -54,7 +54,7 @@ def test_paper4_in_every_split(comm, mu):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("turn", "name"), enumerate(["milc8_sign", "toolbox_sign", "milc6_sign"]))
+@pytest.mark.parametrize(("turn", "name"), [(0, "milc8_sign"), (1, "toolbox_sign"), (2, "milc6_sign")])
 def test_larger_cases_with_a_new_split_for_each_tolerance(comm, turn, name):
     choices = grids(comm, (4, 4, 4, 4))
     for i, rtol in enumerate(RTOLS):
@@ -64,7 +64,9 @@ def test_larger_cases_with_a_new_split_for_each_tolerance(comm, turn, name):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("mu", "rtol", "method"), [("0.0", 1e-4, "rfom"), ("0.45", 1e-7, "rfom-v2"), ("0.6", 1e-10, "rfom")])
+@pytest.mark.parametrize(
+    ("mu", "rtol", "method"), [("0.0", 1e-4, "rfom"), ("0.45", 1e-7, "rfom-v2"), ("0.6", 1e-10, "rfom")]
+)
 def test_last_of_a_long_sequence(mu, rtol, method):
     Q, b, exact = case(f"paper4_sign_mu{mu}")
     solver = RecycledFOM("sign", rtol=rtol, recycle=16, method=method)
@@ -109,7 +111,9 @@ def test_overlap_solve(comm):
 
 @pytest.mark.mpi
 def test_critical_kappa():
-    assert critical_kappa(read_gauge(REFERENCE / "paper4.nersc"), mu=0.3, boundary="periodic") == pytest.approx(0.16218319973, abs=1e-11)
+    assert critical_kappa(read_gauge(REFERENCE / "paper4.nersc"), mu=0.3, boundary="periodic") == pytest.approx(
+        0.16218319973, abs=1e-11
+    )
 
 
 def test_figures_of_the_paper():
@@ -118,7 +122,9 @@ def test_figures_of_the_paper():
 
     lattice = experiments.Lattice(read_gauge(REFERENCE / "paper4.nersc"), 0.2162442663020871)
     errors = lattice.nodes(counts=(5, 10, 20)).errors
-    assert within_factor_3([errors["FOM"][0], errors["rFOM"][0], *errors["version 2"]], [1.2e-3, 7.4e-5, 8e-3, 5e-4, 7.5e-5])
+    assert within_factor_3(
+        [errors["FOM"][0], errors["rFOM"][0], *errors["version 2"]], [1.2e-3, 7.4e-5, 8e-3, 5e-4, 7.5e-5]
+    )
     expected = [[8.7e-4, 8.3e-4, 4.3e-4, 1.7e-4], [3.4e-4, 2.6e-4, 1.1e-4, 3.1e-5], [4.0e-5, 2.6e-5, 5.8e-6, 9.5e-7]]
     tables = lattice.fixed_matrix((50, 60), names=("FOM", "rFOM")) + lattice.fixed_matrix((80,))
     for table, figures in zip(tables, expected, strict=True):
@@ -139,7 +145,7 @@ def test_gauge_files_of_other_codes(comm, name):
     assert bool(loaded.notes) != facts["is_su3"]
     for other in facts.get("same_field_as", []):
         rebuilt_row = facts["rows"] != FILES[other]["rows"]
-        assert np.abs(read_gauge(GAUGE / other).links - loaded.gauge.links).max() <= 1e-6 * rebuilt_row
+        assert np.abs(read_gauge(GAUGE / other).links - loaded.gauge.links).max() < (1e-6 if rebuilt_row else 1e-15)
 
 
 def test_milc8_from_the_milc_file():

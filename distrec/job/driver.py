@@ -74,9 +74,9 @@ class _Run:
             return
         size = f"lattice {spell(inputs.lattice)}" if self.grid else f"order {inputs.shape[0]}"
         ranks = f"{self.comm.size} rank{'s' * (self.comm.size > 1)}" + (f" ({spell(self.grid)})" if self.grid else "")
-        say(
-            f"distrec: {self.job.function.name}, {size}, {self.job.solver.method}, rtol {self.job.solver.rtol:g}, {ranks}"
-        )
+        settings = self.job.solver
+        goal = f"{settings.steps} steps" if settings.steps else f"rtol {settings.rtol:g}"
+        say(f"distrec: {self.job.function.name}, {size}, {settings.method}, {goal}, {ranks}")
         self.comm.heartbeat = self.watch.beat
         for matrix in problems.matrices(self.comm, inputs, self.done // inputs.source_count, say):
             try:

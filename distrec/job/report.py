@@ -19,7 +19,8 @@ from distrec.job.directory import Row
 from distrec.timing import PHASES
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c; background: #fff }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+html { color: #1c1c1c; background: #fff }
 .plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 1rem }
 figure { margin: 0 } img { width: 100% } figcaption { color: #555; font-size: 0.9em }
 .wide { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
@@ -76,6 +77,8 @@ def _page(run: dict[str, Any], rows: list[Row]) -> str:
         "error_estimate",
         "reason",
     )
+    missed = [row["converged"] is False for row in rows]
+    problems = _table(columns, ([row[key] for key in columns] for row in rows), missed)
     settings = [(f"{table}.{key}", value) for table, keys in job.items() for key, value in keys.items()]
     software = [*((key, run[key]) for key in ("ranks", "grid", "simd")), *run["versions"].items()]
     inputs = {(entry["path"], entry["checksum"]): None for group in run["inputs"].values() for entry in group}
@@ -85,7 +88,7 @@ def _page(run: dict[str, Any], rows: list[Row]) -> str:
 <title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1><p>{html.escape(summary)}{verdict}</p>
 <div class="plots">{"".join(plots)}</div>
-<h2>Problems</h2>{_table(columns, ([row[key] for key in columns] for row in rows), [row["converged"] is False for row in rows])}
+<h2>Problems</h2>{problems}
 <h2>Job</h2>{_table(("key", "value"), ((key, json.dumps(value, ensure_ascii=False)) for key, value in settings))}
 <h2>Inputs</h2>{_table(("file", "checksum"), inputs)}
 <h2>Run</h2>{_table(("item", "value"), software)}

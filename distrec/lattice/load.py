@@ -142,7 +142,8 @@ def read_links(block: Decomposition, file: Description) -> Loaded:
     sums, notes = checksum.total(block.comm), []
     holds = bool(file.checksum) and sums == file.checksum
     if file.checksum and not holds:
-        mismatch = f"its links have the checksum {checksums.spell_sums(sums)}, but it stores {checksums.spell_sums(file.checksum)}"
+        found, stated = map(checksums.spell_sums, (sums, file.checksum))
+        mismatch = f"its links have the checksum {found}, but it stores {stated}"
         if file.doubtful != "checksum" or file.plaquette is None:
             nan = " Some entries are NaN or infinite." if verify.count_not_finite(gauge) else ""
             raise InputError(f"{file.path} is damaged: {mismatch}.{nan}")

@@ -24,7 +24,10 @@ def test_grid_cuts_the_long_direction():
     assert choose_grid((8, 8, 8, 8), 2) == (1, 1, 1, 2)
 
 
-@pytest.mark.parametrize(("ranks", "grid", "cause"), [(11, None, "cannot be split"), (4, (1, 1, 1, 2), "product"), (16, (16, 1, 1, 1), "more ranks than sites")])
+@pytest.mark.parametrize(
+    ("ranks", "grid", "cause"),
+    [(11, None, "cannot be split"), (4, (1, 1, 1, 2), "product"), (16, (16, 1, 1, 1), "more ranks than sites")],
+)
 def test_impossible_grids_are_refused(ranks, grid, cause):
     with pytest.raises(InputError, match=cause):
         choose_grid((8, 8, 8, 8), ranks, grid)
@@ -39,7 +42,9 @@ def test_blocks_cover_the_lattice_once_and_shift_like_a_roll(comm):
         assert np.array_equal(np.sort(numbers), np.arange(math.prod(LATTICE)))
         for mu in range(4):
             for step in (1, -1):
-                assert np.array_equal(block.shift(whole[block.slices], mu, step), np.roll(whole, -step, 3 - mu)[block.slices])
+                assert np.array_equal(
+                    block.shift(whole[block.slices], mu, step), np.roll(whole, -step, 3 - mu)[block.slices]
+                )
 
 
 @pytest.mark.mpi
@@ -52,7 +57,13 @@ def test_random_numbers_do_not_depend_on_the_ranks(comm):
 
 def test_gaussian_numbers_have_gaussian_moments():
     z = noise.gaussian((0, 1), np.arange(50000), 4)
-    moments = [z.mean(), (z**2).mean(), (abs(z) ** 2).mean() - 1, (abs(z) ** 4).mean() / 2 - 1, (z[1:] * z[:-1].conj()).mean()]
+    moments = [
+        z.mean(),
+        (z**2).mean(),
+        (abs(z) ** 2).mean() - 1,
+        (abs(z) ** 4).mean() / 2 - 1,
+        (z[1:] * z[:-1].conj()).mean(),
+    ]
     assert np.abs(moments).max() < 0.02
 
 

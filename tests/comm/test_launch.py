@@ -63,7 +63,10 @@ def test_killing_one_rank_ends_the_job(tmp_path):
     ranks = [child for child in psutil.Process(process.pid).children(recursive=True) if "python" in child.name()]
     ranks[-1].send_signal(signal.SIGKILL)
     assert finish(process, timeout=15)[0] != 0
-    assert all(not rank.is_running() or rank.status() == psutil.STATUS_ZOMBIE for rank in psutil.wait_procs(ranks, timeout=5)[1])
+    assert all(
+        not rank.is_running() or rank.status() == psutil.STATUS_ZOMBIE
+        for rank in psutil.wait_procs(ranks, timeout=5)[1]
+    )
 
 
 @needs_mpirun

@@ -56,16 +56,26 @@ def test_every_variant_gives_the_same_links(comm, folder, variant):
 def test_written_files_hold_the_right_bytes_and_checksums(comm, folder, precision):
     source, floats = comm.on_root(lambda: saved(folder, contents("openqcd"))), f">f{precision // 8}"
     for rows in (2, 3):
-        assert cli("gauge", "convert", source, folder / "out", "--precision", precision, "--rows", rows, "--overwrite") == 0
+        assert (
+            cli("gauge", "convert", source, folder / "out", "--precision", precision, "--rows", rows, "--overwrite")
+            == 0
+        )
         written, expected = (folder / "out").read_bytes(), build.nersc(U, floats, rows)
         assert written.partition(b"END_HEADER\n")[2] == expected.partition(b"END_HEADER\n")[2]
         assert len({int(re.search(rb"CHECKSUM +=(.*)", data)[1], 16) for data in (written, expected)}) == 1
         assert read_gauge(folder / "out").plaquette() == pytest.approx(plaquette(U), abs=1e-7)
     assert cli("gauge", "convert", source, folder / "out.ildg", "--precision", precision) == 0
     written, expected = (folder / "out.ildg").read_bytes(), build.ildg(U, floats)
-    assert re.findall(rb"(?:ildg|scidac)-[a-z-]+", written) == [b"ildg-format", b"ildg-data-lfn", b"ildg-binary-data", b"scidac-checksum"]
+    assert re.findall(rb"(?:ildg|scidac)-[a-z-]+", written) == [
+        b"ildg-format",
+        b"ildg-data-lfn",
+        b"ildg-binary-data",
+        b"scidac-checksum",
+    ]
     assert build.record("ildg-binary-data", build.payload(U, floats)) in written
-    assert len({tuple(int(word, 16) for word in re.findall(rb"<sum.>(\w+)", data)) for data in (written, expected)}) == 1
+    assert (
+        len({tuple(int(word, 16) for word in re.findall(rb"<sum.>(\w+)", data)) for data in (written, expected)}) == 1
+    )
     assert read_gauge(folder / "out.ildg").lattice == LATTICE
 
 
@@ -165,7 +175,15 @@ def test_wrong_files_are_refused_before_any_large_allocation(tmp_path, capsys, d
 
 @pytest.mark.parametrize("variant", MAIN)
 @settings(max_examples=40)
-@given(edits=st.lists(st.tuples(st.floats(0, 1), st.binary(max_size=4) | st.sampled_from([b"-1", b"0", b"9" * 30]), st.integers(0, 4)), min_size=1, max_size=3))
+@given(
+    edits=st.lists(
+        st.tuples(
+            st.floats(0, 1), st.binary(max_size=4) | st.sampled_from([b"-1", b"0", b"9" * 30]), st.integers(0, 4)
+        ),
+        min_size=1,
+        max_size=3,
+    )
+)
 def test_mutated_headers_load_or_are_refused(tmp_path, capsys, variant, edits):
     data = bytearray(contents(variant))
     header = {"nersc": 260, "ildg": 620, "scidac": 600, "milc": 96, "numpy": 128}.get(variant.split()[0], 24)

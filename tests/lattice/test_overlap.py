@@ -1,6 +1,24 @@
 import numpy as np
 import pytest
-from support import GAMMA, GAMMA5, SMALL, cli, finish, gaussian, global_error, links, needs_mpirun, relative_error, rows, small_sign, start, su3, times_gamma5, transformed, write_job
+from support import (
+    GAMMA,
+    GAMMA5,
+    SMALL,
+    cli,
+    finish,
+    gaussian,
+    global_error,
+    links,
+    needs_mpirun,
+    relative_error,
+    rows,
+    small_sign,
+    start,
+    su3,
+    times_gamma5,
+    transformed,
+    write_job,
+)
 
 from distrec import ConvergenceWarning, InputError, Overlap, WilsonOperator, read_gauge
 from distrec.comm import petsc
@@ -105,7 +123,13 @@ def test_free_propagator_in_momentum_space(tmp_path):
 def test_correlator_is_gauge_invariant(tmp_path):
     np.save(tmp_path / "rotated.npy", transformed(links(SMALL), su3(SMALL[::-1], 1.0, 5)))
     operator, function = {"gauge": ["field.npy", "rotated.npy"]}, {"name": "overlap-solve", "rho": 0.6}
-    assert cli("run", write_job(tmp_path, operator=operator, function=function, sources={"kind": "point"}, solver={"rtol": 1e-8})) == 0
+    assert (
+        cli(
+            "run",
+            write_job(tmp_path, operator=operator, function=function, sources={"kind": "point"}, solver={"rtol": 1e-8}),
+        )
+        == 0
+    )
     _, first, second = np.loadtxt(tmp_path / "out/correlator.txt").T
     assert np.allclose(first, second, rtol=1e-6, atol=0)
     assert relative_error(np.load(tmp_path / "out/x_0012.npy"), np.load(tmp_path / "out/x_0000.npy")) > 0.01
@@ -126,7 +150,12 @@ def test_rho_outside_the_unit_interval_is_refused_for_a_solve(tmp_path, capsys, 
 def test_stalled_solve_exits_3_with_its_best_iterate(comm, folder, solver, reached):
     def prepare():
         np.save(folder / "b.npy", B)
-        return write_job(folder, function={"name": "overlap-solve", "rho": 0.9}, sources={"kind": "file", "path": "b.npy"}, solver=solver)
+        return write_job(
+            folder,
+            function={"name": "overlap-solve", "rho": 0.9},
+            sources={"kind": "file", "path": "b.npy"},
+            solver=solver,
+        )
 
     assert cli("run", comm.on_root(prepare)) == 3
     (row,), x = rows(folder / "out"), np.load(folder / "out/x_0000.npy")

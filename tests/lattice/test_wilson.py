@@ -27,7 +27,9 @@ def emulated_avx512(tmp_path_factory):
 @pytest.fixture(params=["portable", "avx2", "avx512"])
 def _each_path(request, monkeypatch, comm):
     if request.param == "avx512" and "avx512" not in _stencil.PATHS:
-        spec = importlib.util.spec_from_file_location("_stencil", comm.on_root(lambda: request.getfixturevalue("emulated_avx512")))
+        spec = importlib.util.spec_from_file_location(
+            "_stencil", comm.on_root(lambda: request.getfixturevalue("emulated_avx512"))
+        )
         monkeypatch.setattr(wilson, "_stencil", importlib.util.module_from_spec(spec))
     elif request.param not in _stencil.PATHS:
         pytest.skip(f"this processor has no {request.param}")
@@ -67,7 +69,10 @@ def test_stencil_equals_the_dense_matrix(comm, lattice):
 @pytest.mark.parametrize("lattice", [(6, 6, 6, 6), (200, 9, 5, 2)], ids=["6^4", "several tiles"])
 def test_stencil_equals_the_plain_operator(lattice):
     gauge = read_gauge(links(lattice, 1.0))
-    psi, D = gaussian((*lattice[::-1], 4, 3))[gauge.slices], WilsonOperator(gauge, kappa=0.13, mu=-0.2, boundary="periodic", form="D")
+    psi, D = (
+        gaussian((*lattice[::-1], 4, 3))[gauge.slices],
+        WilsonOperator(gauge, kappa=0.13, mu=-0.2, boundary="periodic", form="D"),
+    )
     assert np.abs(D @ psi - reference.wilson_dirac(gauge, 1 / 0.26 - 4, -0.2, psi)).max() < 1e-13
     D.close()
 
@@ -78,7 +83,10 @@ def test_free_field_in_momentum_space():
     twist = np.exp(1j * np.pi * np.arange(LATTICE[3]) / LATTICE[3]).reshape(-1, 1, 1, 1, 1, 1)
     p = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in LATTICE[::-1]), indexing="ij")[::-1]
     p = [*p[:3], p[3] + np.pi / LATTICE[3] - 1j * mu]
-    symbol = mass * np.eye(4) + sum(np.multiply.outer(1 - np.cos(q), np.eye(4)) + 1j * np.multiply.outer(np.sin(q), gamma) for q, gamma in zip(p, GAMMA, strict=True))
+    symbol = mass * np.eye(4) + sum(
+        np.multiply.outer(1 - np.cos(q), np.eye(4)) + 1j * np.multiply.outer(np.sin(q), gamma)
+        for q, gamma in zip(p, GAMMA, strict=True)
+    )
     exact = twist * np.fft.ifftn(symbol @ np.fft.fftn(psi / twist, axes=range(4)), axes=range(4))
     gauge = read_gauge(links(LATTICE, 0.0))
     D = WilsonOperator(gauge, mass=mass, mu=mu, form="D")
@@ -138,7 +146,10 @@ def test_perturbed_links_stay_in_su3_whatever_the_ranks():
     from mpi4py import MPI
 
     U = links(LATTICE)
-    gauge, whole = perturbed(read_gauge(U), 0.01, (1, 1)), perturbed(read_gauge(U, comm=MPI.COMM_SELF), 0.01, (1, 1)).links
+    gauge, whole = (
+        perturbed(read_gauge(U), 0.01, (1, 1)),
+        perturbed(read_gauge(U, comm=MPI.COMM_SELF), 0.01, (1, 1)).links,
+    )
     assert np.abs(gauge.links - whole[gauge.slices]).max() < 1e-14
     assert np.abs(whole @ whole.conj().swapaxes(-1, -2) - np.eye(3)).max() < 1e-13
     assert np.abs(np.linalg.det(whole) - 1).max() < 1e-13
@@ -153,7 +164,13 @@ def test_misuse_of_the_stencil_is_an_error_and_no_crash(monkeypatch):
         Q.apply(x, x)
     with pytest.raises(ValueError, match="bytes"):
         Q.apply(x[:-1], x.copy())
-    for wrong in ({}, {"mass": 0, "kappa": 0.1}, {"mass": np.nan}, {"mass": 0, "form": "q3"}, {"mass": 0, "mu": np.inf}):
+    for wrong in (
+        {},
+        {"mass": 0, "kappa": 0.1},
+        {"mass": np.nan},
+        {"mass": 0, "form": "q3"},
+        {"mass": 0, "mu": np.inf},
+    ):
         with pytest.raises(InputError):
             WilsonOperator(gauge, **wrong)
     monkeypatch.setenv("DISTREC_SIMD", "mmx")

@@ -52,5 +52,6 @@ def _describe_array(path: Path) -> Description:
 def check_array(shape: tuple[int, ...], dtype: str, name: str) -> None:
     if shape[4:] != (4, 3, 3) or 0 in shape or dtype[1:] not in ("c8", "c16"):
         raise InputError(
-            f"{name} has shape {shape} and type {dtype}. An SU(3) gauge field is complex, of shape (T, Z, Y, X, 4, 3, 3)."
+            f"{name} has shape {shape} and type {dtype}. An SU(3) gauge field is complex, "
+            "of shape (T, Z, Y, X, 4, 3, 3)."
         )

@@ -1,0 +1,55 @@
+import re
+
+import numpy as np
+import pytest
+from support import QUICKSTART_FIELD, cli, finish, needs_mpirun, rows, start, write_job
+
+from distrec import InputError
+from distrec.comm import petsc
+from distrec.job import plan
+from distrec.job.inputs import survey
+
+WITHOUT_MPI = "import sys; sys.modules['mpi4py'] = None; from distrec.cli import main; sys.exit(main(sys.argv[1:]))"
+
+
+def peak(job, ranks=None):
+    status, out, _ = finish(start("run", job, ranks=ranks))
+    assert status == 0
+    return float(re.search(r"Peak memory on rank 0: ([\d.]+) MB", out)[1]) * 1e6
+
+
+def test_plan_for_a_large_run_needs_no_mpi(tmp_path):
+    job = write_job(tmp_path, operator={"gauge": QUICKSTART_FIELD, "tile": [16, 16, 16, 32]}, sources={"count": 10})
+    status, out, _ = finish(start("-c", WITHOUT_MPI, "plan", job, "--ranks", 4096, module=None))
+    assert status == 0
+    for fact in ("128x128x128x256", "6,442,450,944", "8x8x8x8", "16x16x16x32", "5.51 MB sent", "1.03 TB"):
+        assert fact in out
+    assert not (tmp_path / "out").exists()
+    assert cli("plan", job, "--ranks", 257) == 2
+
+
+@pytest.mark.parametrize(
+    ("ranks", "solver"),
+    [(None, {"rtol": 1e-5}), pytest.param(2, {"steps": 30, "recycle": 10}, marks=needs_mpirun)],
+)
+def test_planned_memory_is_within_a_quarter_of_the_peak(tmp_path, ranks, solver):
+    job = write_job(
+        tmp_path, operator={"gauge": QUICKSTART_FIELD, "tile": [1, 2, 2, 2]}, sources={"count": 2}, solver=solver
+    )
+    assert plan.make(survey(job), ranks or 1).expected == pytest.approx(peak(job, ranks), rel=0.25)
+
+
+def test_memory_budget_is_kept_by_restarting(tmp_path):
+    operator = {"gauge": QUICKSTART_FIELD, "tile": [1, 1, 2, 2]}
+    job = write_job(tmp_path, operator=operator, solver={"memory": "200MB", "degree": 2, "rtol": 1e-5})
+    assert peak(job) < 1.2 * 200e6
+    assert rows(tmp_path / "out")[0]["restarts"] > 0
+
+
+@pytest.mark.mpi
+def test_sizes_beyond_petscs_indices_are_refused_by_name():
+    if np.dtype(petsc.load().IntType) == np.int64:
+        assert petsc.require(float, 2**33, "the halo")
+    else:
+        with pytest.raises(InputError, match="with-64-bit-indices"):
+            petsc.require(float, 2**33, "the halo")

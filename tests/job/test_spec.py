@@ -1,0 +1,139 @@
+import numpy as np
+import pytest
+from support import SMALL, cli, gaussian, links, rows, write_job
+
+from distrec.job.spec import read_job
+
+CLEAN = """# a comment: é
+[operator]
+kind = "wilson"
+gauge = "field.npy"
+mass = -1
+form = "Q2"
+
+[function]
+name = "invsqrt"
+
+[sources]
+count = 20
+
+[solver]
+method = "rfom-v2"
+degree = 4
+"""
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-32"),
+        CLEAN.encode("cp1252"),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.replace("\n", "\r").encode(),
+        CLEAN.replace("wilson", "Wilson").replace("Q2", "q2").replace("rfom-v2", " rFOM-V2").encode(),
+        CLEAN.replace("[solver]", "[Solver]").replace("mass", "MASS").encode(),
+        CLEAN.replace("20", "20.0").replace("= 4", "= 4.0").replace("-1", "-1.0").encode(),
+    ],
+)
+def test_job_files_as_people_save_them(tmp_path, data):
+    (tmp_path / "clean.toml").write_text(CLEAN)
+    (tmp_path / "saved.toml").write_bytes(data)
+    job = read_job(tmp_path / "saved.toml")
+    assert job == read_job(tmp_path / "clean.toml")
+    assert (job.sources.count, job.operator.mass, job.solver.degree) == (20, -1, 4)
+
+
+def refusal(capsys, job, command="run"):
+    assert cli(command, job) == 2
+    err = capsys.readouterr().err
+    assert err.count("distrec:") == 1
+    assert not rows(job.parent / "out")
+    return err
+
+
+def test_all_mistakes_are_listed_at_once(tmp_path, capsys):
+    job = write_job(
+        tmp_path,
+        operator={"kappa": 0.1, "boundry": "periodic", "rtol": 1e-3},
+        function={"name": "sgin"},
+        solver={"recycle": -1},
+        source={},
+    )
+    err = refusal(capsys, job)
+    for part in (
+        "6 mistakes",
+        "mass and kappa",
+        "Did you mean boundary?",
+        "belongs in [solver]",
+        "Did you mean 'sign'?",
+        "solver.recycle = -1",
+        "Did you mean sources?",
+    ):
+        assert part in err
+
+
+@pytest.mark.parametrize("command", ["run", "plan"])
+@pytest.mark.parametrize(
+    ("tables", "cause"),
+    [
+        ({"operator": {"mass": None}}, "one of mass"),
+        ({"operator": {"mass": True}}, "expected a number"),
+        ({"operator": {"mu": 1e4}}, "operator.mu"),
+        ({"operator": {"gauge": None}}, "needs gauge"),
+        ({"operator": {"gauge": "conf.*"}}, "matches no file"),
+        ({"operator": {"gauge": "."}}, "is not a file"),
+        ({"operator": {"gauge": "job.toml"}}, "not a gauge file"),
+        ({"operator": {"gauge": ["field.npy", "other.npy"]}}, "one size"),
+        ({"operator": {"grid": [1, 1, 2]}}, "four integers"),
+        ({"operator": {"grid": [1, 1, 1, 2]}}, "number of ranks"),
+        ({"operator": {"shape": [4]}}, "no meaning"),
+        ({"operator": {"lattice": [4, 4, 4, 4]}}, "2x3x2x4"),
+        ({"operator": {"kind": "laplace", "shape": [4]}, "sources": {"kind": "point"}}, "point sources need"),
+        ({"function": {"name": "power"}}, "needs exponent"),
+        ({"function": {"rho": 0.5}}, "no meaning"),
+        ({"function": {"name": "overlap", "rho": 1}, "operator": {"form": "D"}}, 'form = "Q"'),
+        ({"function": {"name": "log"}, "solver": {"degree": 4}}, "preconditioning"),
+        ({"sources": {"count": 2.5}}, "sources.count"),
+        ({"sources": {"kind": "point", "site": [0, 3, 0, 0]}}, "outside"),
+        ({"sources": {"kind": "file", "path": "other.npy"}}, "shape"),
+        ({"sources": {"kind": "file", "path": "job.toml"}}, "not a .npy"),
+        ({"solver": {"rtol": 0}}, "solver.rtol"),
+        ({"solver": {"degree": "high"}}, '"auto"'),
+        ({"solver": {"relax": False}}, "overlap-solve"),
+        ({"solver": {"memory": "20MB"}}, "does not fit in memory"),
+        ({"run": {"walltime": "soon"}}, "hours:minutes:seconds"),
+    ],
+)
+def test_bad_jobs(tmp_path, capsys, command, tables, cause):
+    np.save(tmp_path / "other.npy", links((2, 2, 2, 2)))
+    assert cause in refusal(capsys, write_job(tmp_path, **tables), command)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"", "operator is missing"),
+        (b"[operator]\nmass = -1,4", "decimal point"),
+        (b"[operator]\nkind = wilson", "quotes"),
+        (b'gauge = "caf\xe9"', "UTF-8"),
+        (bytes(range(256)), "UTF-8|TOML"),
+        (b"operator = 3\nfunction = []", "expected a table"),
+    ],
+)
+def test_bad_text(tmp_path, capsys, data, cause):
+    (tmp_path / "job.toml").write_bytes(data)
+    err = refusal(capsys, tmp_path / "job.toml")
+    assert any(part in err for part in cause.split("|"))
+
+
+def test_other_bad_input(tmp_path, capsys):
+    assert "No such file" in refusal(capsys, tmp_path / "absent.toml")
+    assert "is a file" in refusal(capsys, write_job(tmp_path, output={"directory": "field.npy"}))
+    assert "does not fit in memory" in refusal(capsys, write_job(tmp_path, operator={"tile": [99, 99, 99, 99]}))
+    assert "branch cut" in refusal(capsys, write_job(tmp_path, operator={"mu": 0}, function={"name": "log"}))
+    np.save(tmp_path / "b.npy", np.nan * gaussian((*SMALL[::-1], 4, 3)))
+    assert "b.npy" in refusal(capsys, write_job(tmp_path, sources={"kind": "file", "path": "b.npy"}))
+    assert cli("run") == cli("frobnicate") == cli("plan", "job.toml", "--ranks", 0) == 2

@@ -1,0 +1,187 @@
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.linalg
+from problems import KINDS, METHODS, matrix, vector
+from scipy.sparse.linalg import LinearOperator
+from support import SMALL, gaussian, global_error, links, relative_error, small_sign
+
+from distrec import InputError, RecycledFOM, WilsonOperator, read_gauge
+from distrec.arrays import aligned_empty
+from distrec.krylov.arnoldi import Arnoldi
+from distrec.krylov.blocks import norm
+from distrec.matrices.laplace import laplace_rows
+
+
+def invsqrt(A):
+    return np.linalg.inv(scipy.linalg.sqrtm(A))
+
+
+@pytest.mark.mpi
+def test_arnoldi_relation_with_two_reductions_a_step(comm):
+    Q = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3)
+    start, companions = Q.random(0), np.array([Q.random(1), Q.random(2)])
+    arnoldi = Arnoldi(Q, start / norm(comm, start), aligned_empty((61, Q.size)))
+    before = comm.reductions
+    for j in range(1, 61):
+        arnoldi.step(companions if j % 20 == 0 else None)
+    cross = arnoldi.cross(companions)
+    assert comm.reductions - before == 2 * 60
+
+    V, images = arnoldi.V, aligned_empty((60, Q.size))
+    for v, image in zip(V, images, strict=False):
+        Q.apply(v, image)
+    assert np.abs(comm.sum(V.conj() @ V.T) - np.eye(61)).max() < 1e-14
+    assert np.abs(images - arnoldi.H.T @ V).max() < 1e-14
+    assert np.abs(cross - comm.sum(V[:-1].conj() @ companions.T)).max() < 1e-13
+    Q.close()
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("mu", "settings"),
+    [(0.3, {}), (0.3, {"method": "rfom-v2", "degree": 0}), (0, {"max_basis": 5}), (0.3, {"max_basis": 10})],
+)
+def test_sign_of_wilson_stays_right_over_a_sequence(comm, mu, settings):
+    gauge = read_gauge(links(SMALL))
+    Q, solver = WilsonOperator(gauge, mass=-1.4, mu=mu), RecycledFOM("sign", recycle=12, rtol=1e-11, **settings)
+    for seed in range(6 if settings else 40):
+        b = gaussian((*SMALL[::-1], 4, 3), seed)
+        result, exact = solver.apply(Q, b[gauge.slices]), (small_sign(mu) @ b.ravel()).reshape(b.shape)
+        assert global_error(comm, result.x, exact[gauge.slices]) <= result.error_estimate <= 1e-11
+    Q.close()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("extraction", ["ritz", "harmonic"])
+def test_recycling_finds_the_small_eigenvalues_and_saves_steps(kind, extraction):
+    A = matrix(kind, 200, condition=1e4)
+    F, solver = invsqrt(A), RecycledFOM("invsqrt", recycle=20, degree=0, extraction=extraction)
+    results = [solver.apply(A, vector(A, seed)) for seed in range(60)]
+    for seed, result in enumerate(results):
+        assert relative_error(result.x, F @ vector(A, seed)) <= result.error_estimate <= 1e-10
+    assert results[-1].steps < 0.6 * results[0].steps
+    assert np.allclose(
+        np.abs(results[-1].ritz_values[:6]), np.sort(np.abs(np.linalg.eigvals(A)))[:6], rtol=1e-6, atol=0
+    )
+    assert solver._solver.recycler.revision < 30  # U was left alone once it had settled
+
+
+def test_harmonic_ritz_vectors_satisfy_their_condition():
+    A = matrix("complex non-normal")
+    solver = RecycledFOM("inv", steps=10, recycle=3, extraction="harmonic")
+    solver.apply(A, b := vector(A))
+    U = solver._solver.recycler.export()[0].U.T
+    W = np.linalg.qr(np.column_stack([np.linalg.matrix_power(A - 2.5 * np.eye(120), i) @ b for i in range(10)]))[0]
+    values, vectors = scipy.linalg.eig((A @ W).conj().T @ A @ W, (A @ W).conj().T @ W)
+    assert scipy.linalg.subspace_angles(U, W @ vectors[:, np.argsort(np.abs(values))[:3]]).max() < 1e-7
+
+
+@pytest.mark.parametrize("k", [1, 3, 4, 7])
+def test_conjugate_pair_at_the_cut_stays_real(k):
+    A = matrix("real non-normal", condition=1e3)
+    F, solver = invsqrt(A), RecycledFOM("invsqrt", recycle=k, degree=0)
+    for seed in range(5):
+        result = solver.apply(A, b := vector(A, seed))
+        assert result.x.dtype == np.float64
+        assert relative_error(result.x, F @ b) < 1e-10
+    assert result.recycled == k // 2 * 2
+
+
+@pytest.mark.parametrize("method", METHODS[:4])
+@pytest.mark.parametrize("steps", [None, 70])
+def test_awkward_spaces_do_no_harm(method, steps):
+    A = matrix("complex non-normal", condition=10)
+    b, R = vector(A), gaussian((120, 3))
+    inside = np.column_stack([b, A @ b, A @ A @ b])
+    for U in (np.hstack([R, R, 0 * R, 1e-200 * R]), inside, inside + 1e-9 * R, 0 * R, R[:, 0], np.eye(120)):
+        solver = RecycledFOM("invsqrt", method=method, steps=steps)
+        for result in (solver.apply(A, b, U=U), solver.apply(A, b)):
+            assert relative_error(result.x, invsqrt(A) @ b) < 1e-10
+
+
+@pytest.mark.parametrize("method", METHODS[:4])
+def test_same_source_again_and_again(method):
+    A = matrix("real non-normal", condition=1e3)
+    solver, b = RecycledFOM("log", method=method, recycle=10), vector(A)
+    for _ in range(6):
+        assert relative_error(solver.apply(A, b).x, scipy.linalg.logm(A) @ b) < 1e-10
+
+
+@pytest.mark.parametrize("steps", [None, 100])
+@pytest.mark.parametrize("change", [1.0, 1e-8])
+def test_matrix_changed_in_place_is_noticed(steps, change):
+    A = matrix("hermitian", condition=1e3)
+    solver = RecycledFOM("invsqrt", recycle=10, steps=steps)
+    for seed in range(6):
+        A[seed, 2 * seed] += change * 0.01 * (seed > 2)
+        assert relative_error(solver.apply(A, b := vector(A, seed)).x, invsqrt(A) @ b) < 1e-10
+
+
+def test_kinds_and_sizes_may_change_within_a_sequence():
+    solver = RecycledFOM("log", recycle=6)
+    for kind, n, phase in [(0, 80, 1), (0, 80, 1j), (0, 80, 1), (3, 80, 1), (2, 80, 1), (1, 50, 1), (2, 90, 1 + 1j)]:
+        A = matrix(KINDS[kind], n)
+        for seed in range(2):
+            result = solver.apply(A, b := phase * vector(A, seed))
+            assert relative_error(result.x, scipy.linalg.logm(A) @ b) < 1e-10
+            assert np.iscomplexobj(result.x) == np.iscomplexobj(b)
+
+
+def test_matvecs_count_every_product():
+    A, calls = laplace_rows((30, 30)), []
+    operator = LinearOperator(A.shape, lambda x: calls.append(1) or A @ x, dtype=float)
+    solver = RecycledFOM("invsqrt", recycle=8)
+    results = [solver.apply(operator, vector(A, seed)) for seed in range(4)]
+    assert sum(result.matvecs for result in results) == len(calls)
+    assert sum(results[1].phases.values()) == pytest.approx(results[1].seconds)
+
+
+def test_short_recurrences_with_and_without_room_for_the_basis():
+    A = laplace_rows((70, 70))
+    line = 2 - 2 * np.cos(np.pi * np.arange(1, 71) / 71)
+    b = vector(A)
+    exact = scipy.fft.idstn(np.log(line[:, None] + line) * scipy.fft.dstn(b.reshape(70, 70), 1), 1).ravel()
+    stored, twice = (RecycledFOM("log", recycle=0, max_basis=size).apply(A, b) for size in (None, 3))
+    assert max(relative_error(result.x, exact) for result in (stored, twice)) < 1e-10
+    assert (twice.steps, twice.restarts) == (stored.steps, 0)
+    assert twice.matvecs == stored.matvecs + stored.steps
+
+
+@pytest.mark.parametrize("kind", ["real symmetric", "complex non-normal"])
+def test_saved_space_goes_on_where_it_stopped(tmp_path, kind):
+    A = matrix(kind, 200, condition=1e4)
+    solver, other = RecycledFOM("invsqrt", recycle=20), RecycledFOM("invsqrt", recycle=20)
+    with pytest.raises(InputError, match="no recycled space"):
+        solver.save(tmp_path / "space")
+    cold, *_ = (solver.apply(A, vector(A, seed)) for seed in range(6))
+    solver.save(tmp_path / "space")
+    other.load(tmp_path / "space", A)
+    b = vector(A, 9)
+    original, loaded = solver.apply(A, b), other.apply(A, b)
+    assert loaded.steps == original.steps < cold.steps
+    assert relative_error(loaded.x, invsqrt(A) @ b) < 1e-10
+
+    for function, dense, M in (("log", scipy.linalg.logm, A), ("invsqrt", invsqrt, A + 1e-6 * np.eye(200))):
+        other = RecycledFOM(function)
+        other.load(tmp_path / "space", M)
+        assert (result := other.apply(M, b)).recycled == 20
+        assert relative_error(result.x, dense(M) @ b) < 1e-10
+
+
+def test_damaged_spaces_are_refused(tmp_path):
+    A, solver, path = matrix("hermitian"), RecycledFOM("log"), tmp_path / "space"
+    solver.apply(A, vector(A))
+    solver.save(path)
+    with pytest.raises(InputError, match="shape"):
+        solver.load(path, np.eye(5))
+    data = path.read_bytes()
+    for damaged in (
+        data[:-9],
+        data[:40] + b"x" + data[41:],
+        data[:-5000] + bytes([data[-5000] ^ 1]) + data[-4999:],
+        b"?",
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match=r"damaged|truncated|not a recycled space"):
+            solver.load(path, A)

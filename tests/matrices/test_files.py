@@ -1,0 +1,183 @@
+import gzip
+import struct
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse
+from problems import matrix
+from support import cli, relative_error, rows, write_job
+
+from distrec import InputError
+from distrec.comm import petsc
+from distrec.matrices.files import read_matrix
+from distrec.matrices.laplace import laplace_rows
+
+REAL, COMPLEX = (scipy.sparse.csr_array(matrix(kind, 9)) for kind in ("real non-normal", "complex non-normal"))
+
+
+def market(path, A, **options):
+    with path.open("wb") as file:
+        scipy.io.mmwrite(file, A, precision=17, **options)
+
+
+def market_gz(path, A):
+    market(path, A)
+    path.write_bytes(gzip.compress(path.read_bytes()))
+
+
+def npz(path, A):
+    with path.open("wb") as file:
+        scipy.sparse.save_npz(file, A)
+
+
+def npy(path, A):
+    with path.open("wb") as file:
+        np.save(file, A.toarray())
+
+
+def petsc_binary(path, A, integer=">i4"):
+    numbers = np.concatenate([[1211216, *A.shape, A.nnz], np.diff(A.indptr), A.indices]).astype(integer)
+    path.write_bytes(numbers.tobytes() + A.data.astype(A.dtype.newbyteorder(">")).tobytes())
+
+
+def petsc_binary_and_vector(path, A):
+    petsc_binary(path, A)
+    path.write_bytes(path.read_bytes() + struct.pack(">2i", 1211214, 9) + bytes(9 * A.dtype.itemsize))
+
+
+def matlab(path, **variables):
+    with path.open("wb") as file:
+        scipy.io.savemat(file, variables)
+
+
+def matlab_73(path, A, name="A", dense=False):
+    def stored(values):
+        return values.copy().view([("real", float), ("imag", float)]) if values.dtype == complex else values
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        if dense:
+            item = file.create_dataset(name, data=stored(A.toarray().T))
+        else:
+            item, A = file.create_group(name), A.tocsc()
+            item.update(data=stored(A.data), ir=A.indices.astype("u8"), jc=A.indptr.astype("u8"))
+            item.attrs["MATLAB_sparse"] = np.uint64(A.shape[0])
+        item.attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+WRITERS = {
+    "market": market,
+    "market dense": lambda path, A: market(path, A.toarray()),
+    "market gz": market_gz,
+    "npz": npz,
+    "npz coo": lambda path, A: npz(path, A.tocoo()),
+    "npy": npy,
+    "petsc": petsc_binary,
+    "petsc 64": lambda path, A: petsc_binary(path, A, ">i8"),
+    "petsc with b": petsc_binary_and_vector,
+    "matlab": lambda path, A: matlab(path, M=A, n=9, b=np.ones((9, 1))),
+    "matlab dense": lambda path, A: matlab(path, M=A.toarray()),
+    "suitesparse": lambda path, A: matlab(path, Problem={"name": "test", "Zeros": 0 * A, "A": A, "id": 1}),
+    "matlab 7.3": matlab_73,
+    "matlab 7.3 dense": lambda path, A: matlab_73(path, A, dense=True),
+    "suitesparse 7.3": lambda path, A: matlab_73(path, A, "Problem/A"),
+}
+
+
+@pytest.mark.parametrize("A", [REAL, COMPLEX], ids=["real", "complex"])
+@pytest.mark.parametrize("kind", WRITERS)
+def test_every_format_and_its_truncation(tmp_path, kind, A):
+    WRITERS[kind](path := tmp_path / "matrix", A)
+    found = read_matrix(path)
+    assert found.dtype == A.dtype
+    assert abs(found - A).max() < 1e-15
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(InputError, match=str(path)):
+        read_matrix(path)
+
+
+def test_file_that_petsc_wrote(serial, tmp_path):
+    PETSc = pytest.importorskip("petsc4py") and petsc.load()
+    mat, viewer = (
+        petsc.aij(serial, REAL.copy()),
+        PETSc.Viewer().createBinary(str(tmp_path / "A"), "w", comm=PETSc.COMM_SELF),
+    )
+    mat.view(viewer)
+    viewer.destroy()
+    assert read_matrix(tmp_path / "A").dtype == float
+    assert abs(read_matrix(tmp_path / "A") - REAL).max() == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("real symmetric\n% note\n\n2 2 2\n1 1 2.5\n2 1 -1D-1\n", [[2.5, -0.1], [-0.1, 0]]),
+        ("complex Hermitian\n2 2 2\n1 1 2 0\n2 1 1 3", [[2, 1 - 3j], [1 + 3j, 0]]),
+        ("pattern symmetric\n2 2 2\n1 1\n2 1\n", [[1, 1], [1, 0]]),
+        ("integer skew-symmetric\n2 2 1\n2 1 4\n", [[0, -4], [4, 0]]),
+    ],
+)
+@pytest.mark.parametrize(("encoding", "newline"), [("ascii", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")])
+def test_matrix_market_structures(tmp_path, text, expected, encoding, newline):
+    (tmp_path / "A").write_text(f"%%MatrixMarket matrix coordinate {text}", encoding=encoding, newline=newline)
+    assert np.array_equal(read_matrix(tmp_path / "A").toarray(), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1 1 1\n1 1 2,5", "decimal points"),
+        ("1 1 1\n1 1 nan", "finite"),
+        ("1 1 1\n1 1 2 3", "numbers on a line"),
+        ("2 3 1\n1 1 2", "square"),
+        ("2 2 1\n3 1 2", "damaged"),
+    ],
+)
+def test_matrix_market_mistakes(tmp_path, text, cause):
+    (tmp_path / "A").write_text(f"%%MatrixMarket matrix coordinate real general\n{text}\n")
+    with pytest.raises(InputError, match=cause):
+        read_matrix(tmp_path / "A")
+
+
+def test_several_variables_need_a_name(tmp_path):
+    matlab(tmp_path / "A.mat", K=REAL, M=2 * REAL)
+    with pytest.raises(InputError, match="variable"):
+        read_matrix(tmp_path / "A.mat")
+    assert abs(read_matrix(tmp_path / "A.mat", "M") - 2 * REAL).max() == 0
+
+
+@pytest.mark.parametrize("shape", [(7,), (3, 5), (2, 1, 4), (4, 3, 2)])
+def test_laplacian_is_a_kronecker_sum(shape):
+    exact = np.zeros((1, 1))
+    for n in shape:
+        exact = np.kron(np.eye(n), exact) + np.kron(
+            2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.eye(len(exact))
+        )
+    assert np.array_equal(laplace_rows(shape).toarray(), exact)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", ["matrix", "laplace"])
+def test_real_jobs_stay_real_on_any_ranks(comm, folder, kind):
+    matrices = [REAL, 2 * REAL, 3 * REAL] if kind == "matrix" else [laplace_rows((3, 3))]
+    sources = np.arange(18).reshape(2, 9)
+
+    def prepare():
+        for A, name in zip(matrices, ("A.2", "A.9", "A.10"), strict=False):
+            market(folder / name, A)
+        np.save(folder / "b.npy", sources)
+        operator = {"kind": kind, **({"path": "A.*"} if kind == "matrix" else {"shape": [3, 3]})}
+        return write_job(
+            folder, operator=operator, function={"name": "exp", "t": -0.5}, sources={"kind": "file", "path": "b.npy"}
+        )
+
+    assert cli("run", comm.on_root(prepare)) == 0
+    assert len(rows(folder / "out")) == 2 * len(matrices)
+    for i in range(2 * len(matrices)):
+        x = np.load(folder / f"out/x_{i:04d}.npy")
+        assert x.dtype == float
+        assert relative_error(x, scipy.linalg.expm(-0.5 * matrices[i // 2].toarray()) @ sources[i % 2]) < 1e-10

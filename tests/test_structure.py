@@ -1,0 +1,61 @@
+"""Imports run downward, and the package builds and runs from a wheel."""
+
+import ast
+import shutil
+import subprocess
+import sys
+import zipfile
+
+from support import ROOT, finish, rows, start, write_job
+
+# Each layer may import those before it.
+LAYERS = [
+    "_version",
+    "arrays",
+    "errors",
+    "timing",
+    "noise",
+    "validation",
+    "comm",
+    "krylov",
+    "matrices",
+    "lattice",
+    "api",
+    "job",
+    "paper",
+    "cli",
+    "run",
+    "__main__",
+    "__init__",
+]
+
+
+def test_imports_run_downward():
+    for path in (ROOT / "distrec").rglob("*.py"):
+        layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("distrec"):
+                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert LAYERS.index(target) <= LAYERS.index(layer), f"{path} imports {target}"
+
+
+def test_wheel_built_from_the_sdist_runs_a_job(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "distrec", source / "distrec", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+    for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md"):
+        shutil.copy(ROOT / name, source)
+    build = "import setuptools.build_meta as backend; backend.build_{}('..')"
+    subprocess.run([sys.executable, "-c", build.format("sdist")], cwd=source, check=True, capture_output=True)
+    (sdist,) = tmp_path.glob("*.tar.gz")
+    subprocess.run(["tar", "xf", sdist], cwd=tmp_path, check=True)
+    unpacked = tmp_path / sdist.name.removesuffix(".tar.gz")
+    subprocess.run([sys.executable, "-c", build.format("wheel")], cwd=unpacked, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+
+    script = (
+        "import sys, distrec.cli as c, distrec.lattice._stencil as s; print(c.__file__, s.__file__); sys.exit(c.main())"
+    )
+    status, out, _ = finish(start("-c", script, "run", write_job(tmp_path), module=None, cwd=tmp_path / "site"))
+    assert (status, out.count(str(tmp_path / "site"))) == (0, 2)
+    assert rows(tmp_path / "out")[0]["converged"]
