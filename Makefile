@@ -10,8 +10,8 @@ run: setup
 	$(ACTIVATE) mpirun -n $(RANKS) python -m distrec.run $(JOB)
 
 test: setup
-	$(ACTIVATE) for n in $(TEST_RANKS); do mpirun -n $$n python -m pytest -q -m mpi --with-mpi || exit; done
-	$(ACTIVATE) python -m pytest -q -m "not mpi"
+	$(ACTIVATE) for n in $(TEST_RANKS); do mpirun -n $$n python -m pytest -q $(PYTEST_FLAGS) -m mpi --with-mpi || exit; done
+	$(ACTIVATE) python -m pytest -q $(PYTEST_FLAGS) -m "not mpi"
 
 lint: setup
 	$(ACTIVATE) ruff check . && ruff format --check . && mypy

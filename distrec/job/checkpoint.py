@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
+from distrec.comm.communicator import Communicator
 from distrec.errors import InputError
 from distrec.krylov import snapshot
 from distrec.krylov.solver import Solver
@@ -31,6 +33,13 @@ class Checkpoints:
         self._saved_revision = solver.recycler.revision
         self.seconds = 0.0
 
+    def starting_point(self, comm: Communicator, done: int) -> int:
+        """The problem to go on with. With fixed steps a result depends on U, so any since the checkpoint are redone."""
+        settings = self._solver.settings
+        if not (settings.steps and settings.most_recycled):
+            return done
+        return min(done, comm.on_root(lambda: snapshot.position_in(self._path)))
+
     def restore(self, A: MatrixOperator | WilsonOperator, same_matrix: bool, say: Callable[[str], None]) -> None:
         """A checkpoint only saves time, so the run goes on without one that cannot be read."""
         if not A.comm.on_root(self._path.exists):
@@ -43,19 +52,18 @@ class Checkpoints:
         self._solver.restore(A, state, for_any_matrix=same_matrix or self._solver.settings.steps is not None)
         self._saved_revision = self._solver.recycler.revision
 
-    def save_if_due(self, A: MatrixOperator | WilsonOperator) -> None:
-        """With a fixed number of steps the results depend on U, so then it is saved after every problem."""
+    def save_if_due(self, A: MatrixOperator | WilsonOperator, position: int) -> None:
         settings = self._solver.settings
         size = (2 * settings.most_recycled + 1) * A.global_size * A.dtype.itemsize
         expected = self._duration or _ASSUMED_LATENCY + size / _ASSUMED_RATE
-        if A.comm.agree(bool(settings.steps) or self.seconds + expected < _SHARE * (time.monotonic() - self._start)):
-            self.save(A)
+        if A.comm.agree(self.seconds + expected < _SHARE * (time.monotonic() - self._start)):
+            self.save(A, position)
 
-    def save(self, A: MatrixOperator | WilsonOperator) -> None:
+    def save(self, A: MatrixOperator | WilsonOperator, position: int) -> None:
         state = self._solver.snapshot(A.comm)
         if state is not None and self._solver.recycler.revision != self._saved_revision:
             start = time.monotonic()
-            snapshot.write(A.layout, self._path, state)
+            snapshot.write(A.layout, self._path, replace(state, position=position))
             self._duration = time.monotonic() - start
             self.seconds += self._duration
             self._saved_revision = self._solver.recycler.revision

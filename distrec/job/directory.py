@@ -87,6 +87,13 @@ class Directory:
             raise InputError(f"output.directory: {self.path} is a file.")
         self.path.mkdir(parents=True, exist_ok=True)
         self._lock = _lock(self.path)
+        try:
+            self._inspect(overwrite)
+        except BaseException:
+            self.close()
+            raise
+
+    def _inspect(self, overwrite: bool) -> None:
         ours = {path.resolve() for path in self._our_files()}
         for entry in (*self._checksums["matrices"], *self._checksums["sources"]):
             if Path(entry["path"]).resolve() in ours:

@@ -1,12 +1,8 @@
 """Running a job: each source for each matrix in turn, from wherever the last run stopped."""
 
-import contextlib
 import time
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from distrec.arrays import Array
 from distrec.comm import files, npy
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import spell
@@ -21,6 +17,7 @@ from distrec.job.progress import Progress
 from distrec.krylov.result import Result
 from distrec.krylov.solver import Solver
 from distrec.lattice.overlap import OverlapSolver
+from distrec.lattice.wilson import WilsonOperator
 
 
 def run_job(comm: Communicator, path: Path, alarm: Alarm, *, overwrite: bool, walltime: float | None) -> Status:
@@ -28,152 +25,143 @@ def run_job(comm: Communicator, path: Path, alarm: Alarm, *, overwrite: bool, wa
     threads = limit_blas_threads(comm)
     inputs = comm.on_root(lambda: survey(path))
     alarm.walltime = walltime or inputs.job.run.walltime
-    run = _Run(comm, plan.check_feasible(comm, inputs), alarm, overwrite, threads)
+    run = _Run(comm, plan.check_feasible(comm, inputs), alarm, threads)
     try:
-        run.solve_remaining()
-    except Paused as cause:
-        return run.conclude(str(cause))
+        run.open_directory(overwrite)
+        try:
+            run.solve_remaining()
+        except Paused as cause:
+            return run.conclude(str(cause))
+        return run.conclude(None)
     finally:
-        run.progress.close()
-    return run.conclude(None)
+        run.close()
 
 
 class _Run:
-    def __init__(
-        self, comm: Communicator, planned: plan.Plan, alarm: Alarm, overwrite: bool, threads: int | None
-    ) -> None:
-        inputs = planned.inputs
-        self.comm, self.inputs, self.job, self.grid = comm, inputs, inputs.job, planned.grid
-        self.threads, self.start = threads, time.monotonic()
-        self.progress = Progress(comm.rank)
-        self.watch = Watch(comm, alarm, self.progress.refresh)
+    """All methods but `close` are collective. Only rank 0 has a `_directory`."""
 
-        def open_directory() -> int:
-            self.directory = directory.Directory(inputs, overwrite)  # on rank 0 alone
-            return len(self.directory.rows)
+    _directory: directory.Directory
 
-        self.done = self.resumed_at = comm.on_root(open_directory)
-        function, settings = self.job.function, self.job.solver
-        self.overlap = (
-            OverlapSolver(function.rho, settings, solving=function.name == "overlap-solve")
-            if function.is_overlap
-            else None
-        )
-        self.solver = self.overlap.sign if self.overlap else Solver(function.function(), settings)
-        self.checkpoints = Checkpoints(inputs.directory / directory.CHECKPOINT, self.solver)
-        self.has_correlator = (function.name, self.job.sources.kind, inputs.source_count) == (
-            "overlap-solve",
-            "point",
-            correlator.COLUMNS,
-        )
+    def __init__(self, comm: Communicator, planned: plan.Plan, alarm: Alarm, threads: int | None) -> None:
+        self._comm, self._inputs, self._job = comm, planned.inputs, planned.inputs.job
+        self._grid, self._threads, self._start = planned.grid, threads, time.monotonic()
+        self._progress = Progress(comm.rank)
+        self._watch = Watch(comm, alarm, self._progress.refresh)
+        function, settings = self._job.function, self._job.solver
+        self._solving = function.name == "overlap-solve"
+        self._overlap = OverlapSolver(function.rho, settings, solving=self._solving) if function.is_overlap else None
+        self._solver = self._overlap.sign if self._overlap else Solver(function.function(), settings)
+        self._checkpoints = Checkpoints(self._inputs.directory / directory.CHECKPOINT, self._solver)
+        columns = self._inputs.source_count if self._job.sources.kind == "point" else 0
+        self._has_correlator = self._solving and columns == correlator.COLUMNS
+        # The problems that earlier runs finished, and the first and the next that this one solves.
+        self._found = self._first = self._next = 0
+
+    def open_directory(self, overwrite: bool) -> None:
+        def count_done() -> int:
+            self._directory = directory.Directory(self._inputs, overwrite)
+            return len(self._directory.rows)
+
+        self._found = self._comm.on_root(count_done)
+        self._first = self._next = self._checkpoints.starting_point(self._comm, self._found)
 
     def solve_remaining(self) -> None:
-        inputs, say = self.inputs, self.progress.say
-        if self.done == inputs.problem_count:
-            say("Nothing is left to do. --overwrite solves the job again.")
+        inputs = self._inputs
+        if self._found == inputs.problem_count:
+            self._progress.say("Nothing is left to do. --overwrite solves the job again.")
             return
-        size = f"lattice {spell(inputs.lattice)}" if self.grid else f"order {inputs.shape[0]}"
-        ranks = f"{self.comm.size} rank{'s' * (self.comm.size > 1)}" + (f" ({spell(self.grid)})" if self.grid else "")
-        settings = self.job.solver
-        goal = f"{settings.steps} steps" if settings.steps else f"rtol {settings.rtol:g}"
-        say(f"distrec: {self.job.function.name}, {size}, {settings.method}, {goal}, {ranks}")
-        self.comm.heartbeat = self.watch.beat
-        for matrix in problems.matrices(self.comm, inputs, self.done // inputs.source_count, say):
+        self._announce()
+        self._comm.heartbeat = self._watch.beat
+        for matrix in problems.matrices(self._comm, inputs, self._next // inputs.source_count, self._progress.say):
+            A = matrix.operator
             try:
-                for _ in self._solve_each_source(matrix):
-                    self.watch.poll()
-                    self.checkpoints.save_if_due(matrix.operator)
+                self._solve_each_source(matrix)
             except Paused:
-                if self.done > self.resumed_at:
-                    self.checkpoints.save(matrix.operator)
-                matrix.operator.close()
+                if self._next > self._first:
+                    self._checkpoints.save(A, self._next)
+                A.close()
                 raise
-            self.solver.release_operator()
-            matrix.operator.close()
-            del matrix
+            self._solver.release_operator()
+            A.close()
+            del matrix, A  # before the next is made
 
-    def _solve_each_source(self, matrix: problems.Matrix) -> Iterator[None]:
-        """Yields after each problem but the job's last."""
-        inputs, A = self.inputs, matrix.operator
-        for number in range(self.done % inputs.source_count, inputs.source_count):
-            b = problems.source(inputs, A, number)
-            first = self.done == self.resumed_at
-            if first:
-                self._prepare(A, same_matrix=number > 0)
-            with _naming_problem(self.done):
-                result = self._solve(A, b)
-            if first:
+    def conclude(self, paused_by: str | None) -> Status:
+        self._progress.close()
+        self._comm.on_root(self._write_correlator)
+        failed = self._comm.on_root(lambda: sum(row["converged"] is False for row in self._directory.rows))
+        say, done, total = self._progress.say, max(self._next, self._found), self._inputs.problem_count
+        if paused_by:
+            say(f"Paused by {paused_by} after {done} of {total} problems. Run the job again to go on.")
+            return Status.PAUSED
+        if done > self._found:
+            say(
+                f"Solved {done - self._found} in {time.monotonic() - self._start:.1f} s, of which checkpoints took "
+                f"{self._checkpoints.seconds:.2f} s. Peak memory on rank 0: {spell_bytes(peak_resident())}."
+            )
+        say(f"{failed} of {total} problems MISSED rtol. " * bool(failed) + f"Results: {self._inputs.directory}")
+        return Status.NOT_CONVERGED if failed else Status.DONE
+
+    def close(self) -> None:
+        self._progress.close()
+        if hasattr(self, "_directory"):
+            self._directory.close()
+
+    def _announce(self) -> None:
+        inputs, settings, count = self._inputs, self._job.solver, self._comm.size
+        size = f"lattice {spell(inputs.lattice)}" if self._grid else f"order {inputs.shape[0]}"
+        goal = f"{settings.steps} steps" if settings.steps else f"rtol {settings.rtol:g}"
+        ranks = "1 rank" if count == 1 else f"{count} ranks" + (f" ({spell(self._grid)})" if self._grid else "")
+        self._progress.say(f"distrec: {self._job.function.name}, {size}, {settings.method}, {goal}, {ranks}")
+        if self._found:
+            self._progress.say(f"resuming after {self._found} of {inputs.problem_count} problems")
+
+    def _solve_each_source(self, matrix: problems.Matrix) -> None:
+        inputs, A = self._inputs, matrix.operator
+        for number in range(self._next % inputs.source_count, inputs.source_count):
+            if self._next == self._first:
+                if self._first:
+                    self._checkpoints.restore(A, same_matrix=number > 0, say=self._progress.say)
+                self._progress.start(inputs.problem_count, self._found)
+            result = self._solve(matrix, number)
+            if self._next == self._found:
                 # Only now is it certain that the job can run, so only now may --overwrite remove anything.
-                facts = environment.of_run(self.comm, self.grid, self.threads)
-                self.comm.on_root(lambda: self.directory.begin(facts))  # noqa: B023
-            self._record(matrix, number, result)
-            if self.done < inputs.problem_count:
-                yield
+                self._comm.on_root(self._begin_directory)
+            if self._next >= self._found:
+                self._record(matrix, number, result)
+            self._next += 1
+            if self._next < inputs.problem_count:
+                self._watch.poll()
+                self._checkpoints.save_if_due(A, self._next)
 
-    def _prepare(self, A: Any, same_matrix: bool) -> None:
-        if self.done:
-            self.progress.say(f"resuming after {self.done} of {self.inputs.problem_count} problems")
-            self.checkpoints.restore(A, same_matrix, self.progress.say)
-        self.progress.start(self.inputs.problem_count, self.done)
+    def _solve(self, matrix: problems.Matrix, number: int) -> Result:
+        A = matrix.operator
+        b = problems.source(self._inputs, A, number)
+        try:
+            if self._overlap and isinstance(A, WilsonOperator):
+                return self._overlap.solve(A, b) if self._solving else self._overlap.apply(A, b)
+            return self._solver.solve(A, b)
+        except InputError as error:
+            raise InputError(f"problem {self._next}: {error}") from None
 
-    def _solve(self, A: Any, b: Array) -> Result:
-        if self.overlap is None:
-            return self.solver.solve(A, b)
-        return self.overlap.apply(A, b) if self.job.function.name == "overlap" else self.overlap.solve(A, b)
+    def _begin_directory(self) -> None:
+        self._directory.begin(environment.of_run(self._comm.size, self._grid, self._threads))
 
     def _record(self, matrix: problems.Matrix, number: int, result: Result) -> None:
         """The vector, then the line that makes the problem done."""
-        layout, folder = matrix.operator.layout, self.inputs.directory
-        row = {
-            **result.summary(),
-            "index": self.done,
-            "matrix": matrix.number,
-            "source": number,
-            **matrix.facts,
-        }
-        if self.has_correlator:
-            row["correlator"] = correlator.column_part(layout, result.x, self.job.sources.site[3])
-        if self.job.output.vectors:
-            npy.write(layout, folder / directory.vector_name(self.done), layout.to_field(result.x))
-        self.comm.on_root(lambda: self.directory.append(row))
-        self.done += 1
-        self.progress.finished(row)
-        forced = self.job.solver.forced_degree
-        if forced and result.steps and result.degree < forced and (number == 0 or self.done == self.resumed_at + 1):
-            self.progress.say(
-                f"note: degree {forced} could pick the wrong branch for this spectrum, so {result.degree} is used"
-            )
-        if self.has_correlator and number == correlator.COLUMNS - 1:
-            self.comm.on_root(self._write_correlator)
+        layout, index = matrix.operator.layout, self._next
+        row = {**result.summary(), "index": index, "matrix": matrix.number, "source": number, **matrix.facts}
+        if self._has_correlator:
+            row["correlator"] = correlator.column_part(layout, result.x, self._job.sources.site[3])
+        if self._job.output.vectors:
+            npy.write(layout, self._inputs.directory / directory.vector_name(index), layout.to_field(result.x))
+        self._comm.on_root(lambda: self._directory.append(row))
+        self._progress.finished(row)
+        forced = self._job.solver.forced_degree or 0
+        if result.steps and result.degree < forced and (number == 0 or index == self._found):
+            self._progress.say(f"note: degree {forced} could pick the wrong branch here, so {result.degree} is used")
+        if number == correlator.COLUMNS - 1:
+            self._comm.on_root(self._write_correlator)
 
     def _write_correlator(self) -> None:
-        if self.has_correlator and len(self.directory.rows) >= correlator.COLUMNS:
-            files.write_text(self.inputs.directory / directory.CORRELATOR, correlator.table(self.directory.rows))
-
-    def conclude(self, paused_by: str | None) -> Status:
-        self.comm.on_root(self._write_correlator)
-        failed = self.comm.on_root(lambda: sum(row["converged"] is False for row in self.directory.rows))
-        self.comm.on_root(lambda: self.directory.close())
-        say, total = self.progress.say, self.inputs.problem_count
-        if paused_by:
-            say(f"Paused by {paused_by} after {self.done} of {total} problems. Run the job again to go on.")
-            return Status.PAUSED
-        if self.done > self.resumed_at:
-            say(
-                f"Solved {self.done - self.resumed_at} in {time.monotonic() - self.start:.1f} s, of which checkpoints "
-                f"took {self.checkpoints.seconds:.2f} s. Peak memory on rank 0: {spell_bytes(peak_resident())}."
-            )
-        say(
-            f"{failed} of {total} problems MISSED rtol. Results: {self.inputs.directory}"
-            if failed
-            else f"Results: {self.inputs.directory}"
-        )
-        return Status.NOT_CONVERGED if failed else Status.DONE
-
-
-@contextlib.contextmanager
-def _naming_problem(index: int) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"problem {index}: {error}") from None
+        if self._has_correlator and len(self._directory.rows) >= correlator.COLUMNS:
+            files.write_text(self._inputs.directory / directory.CORRELATOR, correlator.table(self._directory.rows))

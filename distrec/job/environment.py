@@ -24,10 +24,10 @@ def versions() -> dict[str, str]:
     return own | diagnosis.loaded_versions()
 
 
-def of_run(comm: Communicator, grid: tuple[int, ...] | None, threads: int | None) -> dict[str, Any]:
+def of_run(ranks: int, grid: tuple[int, ...] | None, threads: int | None) -> dict[str, Any]:
     return {
         "versions": versions(),
-        "ranks": comm.size,
+        "ranks": ranks,
         "grid": grid,
         "simd": simd_path(),
         "blas_threads": threads,

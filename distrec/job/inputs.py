@@ -66,7 +66,9 @@ class Inputs:
 
     @property
     def directory(self) -> Path:
-        return self.folder / Path(self.job.output.directory).expanduser()
+        path = self.folder / os.path.expanduser(self.job.output.directory)  # noqa: PTH111
+        tidy = Path(os.path.normpath(path))
+        return tidy if tidy.resolve() == path.resolve() else path
 
     def checksums(self) -> dict[str, list[dict[str, str]]]:
         """For run.json: those of the matrix files, and of each source's file."""

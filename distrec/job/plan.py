@@ -48,7 +48,7 @@ class Plan:
 
     def facts(self) -> list[tuple[str, str]]:
         inputs, job = self.inputs, self.inputs.job
-        count = f"{inputs.problem_count} ({inputs.matrix_count} matrices x {inputs.source_count} sources)"
+        count = f"{inputs.problem_count} (matrices: {inputs.matrix_count}, sources for each: {inputs.source_count})"
         facts = [
             ("function", job.function.name),
             ("problems", count),

@@ -49,7 +49,7 @@ class Stieltjes(Function):
     def __post_init__(self) -> None:
         if not callable(self.density) or not 0 <= self.support[0] < self.support[1]:
             raise InputError("Stieltjes needs a callable density, and a support (a, b) with 0 <= a < b.")
-        if np.isnan(self(np.ones(1))).any():
+        if np.isnan(self(np.array([0.37, 2.9]))).any():
             raise InputError(
                 "the integral of this Stieltjes density does not converge to full precision. The density "
                 "must be smooth inside its support (give any jump as an end of `support`), and integrable "
@@ -101,8 +101,10 @@ class Stieltjes(Function):
         with np.errstate(all="ignore"):
             for count in _COUNTS:
                 rule = self.stieltjes_rule(count, distances.min(), distances.max())
-                fine, size = rule(z), np.abs(1 / (rule.nodes - z[:, None])) @ np.abs(rule.weights)
-                if coarse is not None and np.all(np.abs(fine - coarse) <= _AGREEMENT * size):
+                fine, terms = rule(z), np.abs(rule.weights / (rule.nodes - z[:, None]))
+                # A divergent integral shows in its outermost terms, and not in the refinement.
+                allowed, outermost = _AGREEMENT * terms.sum(axis=1), count * (terms[:, 0] + terms[:, -1])
+                if coarse is not None and np.all(np.abs(fine - coarse) + outermost <= allowed):
                     return rule
                 coarse = fine
         return None

@@ -52,6 +52,8 @@ class Approximation:
         The error that a change of y by a vector of norm 1 may cause.
     total : ndarray or None
         After restarts, the whole approximation. y is then only the last cycle's part.
+    drift : float
+        The part of `rounding` that forming C anew would remove.
     """
 
     projection: Projection
@@ -60,6 +62,7 @@ class Approximation:
     rounding: float
     sensitivity: float
     total: Array | None = None
+    drift: float = 0.0
 
     @property
     def error(self) -> float:
@@ -83,10 +86,14 @@ def approximate(problem: Transform, projection: Projection) -> Approximation:
     differences, sensitivity = differences / size, math.sqrt(krylov.norm) if problem.after else 1 / size
     with np.errstate(over="ignore", invalid="ignore"):
         truncation = np.sqrt(np.abs(projection.residual_gram(differences).diagonal()).max())
-        noise = krylov.norm * np.linalg.norm(projection.noise(differences), axis=0).max()
-        rounding = PRODUCT_ERROR * (noise + np.linalg.norm(sensitivity * projection.raw(y)))
-    errors = (float(truncation), float(rounding)) if math.isfinite(truncation + rounding) else (math.inf, 0.0)
-    return Approximation(projection, y, *comm.agree(errors), sensitivity)
+        fresh, actual = (
+            PRODUCT_ERROR * krylov.norm * np.linalg.norm(noise, axis=0).max()
+            for noise in (projection.raw(differences), projection.noise(differences))
+        )
+        rounding = actual + PRODUCT_ERROR * np.linalg.norm(sensitivity * projection.raw(y))
+    errors = (truncation, rounding, actual - fresh) if math.isfinite(truncation + rounding) else (math.inf, 0, 0)
+    truncation, rounding, drift = comm.agree(tuple(map(float, errors)))
+    return Approximation(projection, y, truncation, rounding, sensitivity, drift=drift)
 
 
 def divided_differences(

@@ -54,6 +54,9 @@ class Iteration:
         The projections onto the recycled space so far.
     drifted : bool
         Whether the rounding errors of C = B U were a sizeable part of the tolerance.
+    overshot : bool
+        Whether the Krylov space had absorbed much of U by the only test. The error has then levelled off, and
+        far fewer steps than `needed` may have been enough.
     """
 
     def __init__(
@@ -82,7 +85,8 @@ class Iteration:
         self._residual, self._ratio = math.inf, 1.0 if problem.after else _LOWEST_RATIO
         self._plain = Forecast(64, 2.0) if self._shifted else Forecast(4, 1.25)
         self._recycled = Forecast(first_test, 1.5)
-        self.needed, self.recycled_tests, self.drifted = 0.0, 0, False
+        self.needed, self.recycled_tests = 0.0, 0
+        self.drifted = self.overshot = False
 
     @property
     def steps(self) -> int:
@@ -140,7 +144,8 @@ class Iteration:
         result = approximate(self.problem, Augmented(self._arnoldi, space))
         self.needed = self._recycled.record(self._arnoldi.j, result.error, tolerance)
         self.recycled_tests += 1
-        self.drifted = result.rounding > 0.2 * tolerance
+        self.overshot = self.recycled_tests == 1 and len(result.projection.small) < self._arnoldi.j + len(space) - 1
+        self.drifted |= result.drift > max(0.03 * tolerance, 0.3 * result.rounding)
         # Near the end of FOM, or where rounding is the obstacle, another try would cost more than it saves.
         if self._residual * self._ratio < 2 * tolerance or result.rounding > tolerance > result.truncation:
             self._recycled.next_test = math.ceil(1.3 * self._arnoldi.j) + 3

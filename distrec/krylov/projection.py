@@ -3,7 +3,7 @@
 [V_j, U] loses rank as the Krylov space finds what U already holds, and the nearly dependent directions are
 the useful ones: they carry what FOM still lacks. V*U alone resolves them only down to the square root of
 the rounding unit. So when they appear, the part of U outside the Krylov space is formed
-explicitly, a chunk at a time, which resolves them to about 1e-11.
+explicitly, a chunk at a time, which resolves them to about 1e-12.
 """
 
 from functools import cached_property
@@ -22,7 +22,7 @@ from distrec.krylov.space import RecycledSpace
 # While all of U is further than this from the Krylov space, V*U tells enough.
 _RESOLVED_BY_GRAM = 1e-4
 # A direction of U is left out if it is closer than this to the Krylov space,
-_RANK_TOLERANCE = 2e-12
+_RANK_TOLERANCE = 5e-13
 # or if the drift of C spoils A's action on it by this much, relative to |A|.
 _NOISE_LIMIT = 1e-2
 

@@ -21,7 +21,7 @@ VERSIONS: dict[str, Callable[[versions.Projected, Rule], Array]] = {
     "fom-quad": versions.version_1,
 }
 
-_FEWEST_NODES, _MOST_NODES, _GROWTH = 4, 4096, 1.4
+_FEWEST_NODES, _MANY_NODES, _MOST_NODES, _GROWTH = 4, 100, 4096, 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ def integrate(settings: Settings, g: Function, closed: Approximation, target: fl
         count = math.ceil(_GROWTH * count)
         trial = attempt(count)
         # Once the error is small, a rule that no longer halves it has met the rounding errors.
-        misses += best.error < 1e-6 and trial.error > best.error / 2
+        misses += count > _MANY_NODES and best.error < 1e-6 and trial.error > best.error / 2
         best = min(best, trial, key=lambda quadrature: quadrature.error)
     return best
 

@@ -23,9 +23,8 @@ _PATIENCE = 3
 _IMPROVEMENT = 0.98
 # Until it has settled, U is expected to cut the steps by this factor in the end.
 _HOPE = 0.7
-# Factors by which updates have multiplied the rounding error of C. Above the first, C is formed anew if
-# that error nears the tolerance, and above the second in any case.
-_SOME_DRIFT, _MUCH_DRIFT = 30, 1e12
+# C is formed anew once updates have multiplied its rounding error by this, even if no result has shown it.
+_MUCH_DRIFT = 1e12
 # A multiplication and addition for each entry of a complex vector, within a product of blocks.
 _BLOCK_COST = 0.45
 # The interpreter's and LAPACK's part of a step and of a projection, in doubles that could be read meanwhile.
@@ -83,13 +82,13 @@ class Recycler:
         self._given, self._space, self._pending = U, None, None
 
     def export(self) -> tuple[RecycledSpace | None, bool, list[float]]:
-        """The space as the next problem would get it, whether its C is up to date, and the measurements."""
+        """The space as the next problem would get it, whether its C is stale, and the measurements."""
         self._update()
-        return self._space, not self._stale, list(astuple(self._record))
+        return self._space, self._stale, list(astuple(self._record))
 
-    def resume(self, space: RecycledSpace, record: list[float]) -> None:
+    def resume(self, space: RecycledSpace, stale: bool, record: list[float]) -> None:
         """Go on from what `export` returned."""
-        self._space, self._stale, self._given, self._pending = space, False, None, None
+        self._space, self._stale, self._given, self._pending = space, stale, None, None
         self._record = _Record(*record)
 
     def operator_changed(self) -> None:
@@ -142,8 +141,9 @@ class Recycler:
         """Measure a problem that ran to a tolerance, and learn from it unless U has stopped improving."""
         record, space, digits = self._record, iteration.space, -math.log(tolerance)
         if space:
-            limit = _SOME_DRIFT if iteration.drifted else _MUCH_DRIFT
-            self._stale = space.comm.agree(bool(np.linalg.norm(space.drift, 2) > limit))
+            self._stale = iteration.drifted or space.comm.agree(bool(np.linalg.norm(space.drift, 2) > _MUCH_DRIFT))
+        if iteration.drifted:
+            return  # the steps say nothing of U, and Ritz vectors made with this C would be spoiled
         if k and (digits < _COMPARABLE * record.digits or (self._space and not space)):
             return
         record.digits = max(record.digits, digits)
@@ -159,6 +159,7 @@ class Recycler:
             record.latest = pace if record.latest == math.inf else max(pace, 0.7 * record.latest)
             if record.unimproved == 0:
                 record.best = record.latest
+                record.latest *= _HOPE if iteration.overshot else 1
         self._on_trial = False
         # A settled U is still updated now and then, ever more rarely, in case the sources change in kind.
         if record.unimproved < _PATIENCE or math.log2(record.unimproved / _PATIENCE) in range(1, 64):

@@ -23,9 +23,11 @@ def next_space(projection: Projection, f: Function, k: int, harmonic: bool = Fal
 def leading_vectors(small: SmallMatrix, f: Function, k: int) -> Array:
     """At most k Schur vectors, for the eigenvalues that matter most to f."""
     order = np.argsort(f.remoteness(small.values), kind="stable")
-    Y = small.invariant_subspace(order[:k])
-    # A conjugate pair at the cut stays out whole, so that there are never more than k vectors.
-    return small.invariant_subspace(order[: k - 1]) if Y.shape[1] > k else Y
+    count = k
+    # A conjugate pair at the cut stays out whole.
+    while (Y := small.invariant_subspace(order[:count])).shape[1] > k:
+        count -= 1
+    return Y
 
 
 def _harmonic(projection: Projection) -> SmallMatrix:

@@ -27,18 +27,24 @@ class Snapshot:
     Attributes
     ----------
     context : str
-        The function and the degree that was asked for. Empty if C is out of date.
+        The function and the degree that was asked for.
+    stale : bool
+        Whether C has to be formed anew.
     image : ndarray
         That of the matrix's fingerprint.
     record : list of float
         The recycler's measurements, so that it need not learn again when to test.
+    position : int
+        The problems that a job had finished.
     """
 
     space: RecycledSpace
     context: str
+    stale: bool
     q: Polynomial | None
     image: Array
     record: list[float]
+    position: int = 0
 
 
 def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
@@ -51,7 +57,9 @@ def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
         "dtype": space.vectors.dtype.str,
         "k": len(space),
         "checksum": _checksum(layout, vectors),
+        "position": snapshot.position,
         "context": snapshot.context,
+        "stale": snapshot.stale,
         "polynomial": q and {"at_zero": q.at_zero, "roots": _pairs(q.roots)},
         "drift": _pairs(space.drift),
         "record": [value if np.isfinite(value) else None for value in snapshot.record],
@@ -79,10 +87,20 @@ def read(layout: Layout, path: Path) -> Snapshot:
     return Snapshot(
         RecycledSpace(layout.comm, vectors[:-1], drift if dtype.kind == "c" else drift.real),
         stored["context"],
+        stored["stale"],
         q and Polynomial(q["at_zero"], _from_pairs(q["roots"])),
         vectors[-1].copy(),
         [np.inf if value is None else value for value in stored["record"]],
+        stored["position"],
     )
+
+
+def position_in(path: Path) -> int:
+    """That of the snapshot in a file, or 0 if there is none that can be read."""
+    try:
+        return int(_read_header(path)[0]["position"])
+    except (InputError, OSError):
+        return 0
 
 
 def _read_header(path: Path) -> tuple[dict[str, Any], int]:

@@ -65,14 +65,14 @@ class Solver:
     def snapshot(self, comm: Communicator) -> Snapshot | None:
         """The recycled space, if there is one. It shares the solver's memory. Collective."""
         with self._account.charging(comm):
-            space, current, record = self.recycler.export()
+            space, stale, record = self.recycler.export()
         if (
             space is None
             or self._fingerprint is None
             or not all(comm.gather(self._fingerprint.image.size == space.U.shape[1]))
         ):
             return None
-        return Snapshot(space, self._context if current else "", self._q, self._fingerprint.image, record)
+        return Snapshot(space, self._context, stale, self._q, self._fingerprint.image, record)
 
     def restore(self, A: Operator, snapshot: Snapshot, *, for_any_matrix: bool = True) -> None:
         """Go on from a snapshot. Of one taken with another matrix or function, at most U is used. Collective."""
@@ -80,7 +80,7 @@ class Solver:
             fingerprint = Fingerprint(A, snapshot.image)
             if not fingerprint.changed and snapshot.context == self._context:
                 self._fingerprint, self._hermitian, self._q = fingerprint, A.hermitian, snapshot.q
-                self.recycler.resume(snapshot.space, snapshot.record)
+                self.recycler.resume(snapshot.space, snapshot.stale, snapshot.record)
             elif for_any_matrix or not fingerprint.changed:
                 self.recycler.give(snapshot.space.U)
 

@@ -22,7 +22,7 @@ def test_plan_for_a_large_run_needs_no_mpi(tmp_path):
     job = write_job(tmp_path, operator={"gauge": QUICKSTART_FIELD, "tile": [16, 16, 16, 32]}, sources={"count": 10})
     status, out, _ = finish(start("-c", WITHOUT_MPI, "plan", job, "--ranks", 4096, module=None))
     assert status == 0
-    for fact in ("128x128x128x256", "6,442,450,944", "8x8x8x8", "16x16x16x32", "5.51 MB sent", "1.03 TB"):
+    for fact in ("128x128x128x256", "6,442,450,944", "4x8x8x16", "32x16x16x16", "5.51 MB sent", "1.03 TB"):
         assert fact in out
     assert not (tmp_path / "out").exists()
     assert cli("plan", job, "--ranks", 257) == 2

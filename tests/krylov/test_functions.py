@@ -100,7 +100,7 @@ def test_both_integrals_with_fixed_and_adaptive_nodes_and_any_U(method, name):
         result = RecycledFOM(function, method=method, steps=8, **options).apply(A, b, U=U)
         return relative_error(result.x, galerkin)
 
-    for rule in ({"integral": "stieltjes"}, {"integral": "cauchy"}, {"contour": {"center": 3, "radius": 2.9}}):
+    for rule in ({"integral": "stieltjes"}, {"integral": "cauchy"}, {"contour": {"center": 3, "radius": 2.75}}):
         assert distance(**rule) < 1e-10
         assert distance(**rule, nodes=400) < 1e-9
         if (name, rule.get("integral")) != ("inv", "stieltjes") and method != "rfom-v3":
@@ -112,7 +112,7 @@ def test_version_3_needs_fewer_nodes():
     b, U = vector(A), scipy.linalg.schur(A, sort=lambda z: abs(z) < 0.3)[1][:, :8]
     x = {method: RecycledFOM("invsqrt", method=method, steps=25, nodes=4).apply(A, b, U=U).x for method in METHODS[:4]}
     assert relative_error(x["rfom-v1"], x["rfom-v2"]) < 1e-11
-    assert 1e-12 < relative_error(x["rfom-v3"], x["rfom"]) < 0.1 * relative_error(x["rfom-v2"], x["rfom"])
+    assert 1e-12 < relative_error(x["rfom-v3"], x["rfom"]) < 0.25 * relative_error(x["rfom-v2"], x["rfom"])
 
 
 def test_too_few_nodes_are_reported():

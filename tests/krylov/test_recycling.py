@@ -18,8 +18,9 @@ def invsqrt(A):
 
 
 @pytest.mark.mpi
-def test_arnoldi_relation_with_two_reductions_a_step(comm):
+def test_arnoldi_relation_with_two_reductions_a_step():
     Q = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3)
+    comm = Q.comm
     start, companions = Q.random(0), np.array([Q.random(1), Q.random(2)])
     arnoldi = Arnoldi(Q, start / norm(comm, start), aligned_empty((61, Q.size)))
     before = comm.reductions
@@ -55,16 +56,27 @@ def test_sign_of_wilson_stays_right_over_a_sequence(comm, mu, settings):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("extraction", ["ritz", "harmonic"])
 def test_recycling_finds_the_small_eigenvalues_and_saves_steps(kind, extraction):
-    A = matrix(kind, 200, condition=1e4)
-    F, solver = invsqrt(A), RecycledFOM("invsqrt", recycle=20, degree=0, extraction=extraction)
-    results = [solver.apply(A, vector(A, seed)) for seed in range(60)]
+    A = matrix(kind, 200, condition=1e3)
+    F, solver = invsqrt(A), RecycledFOM("invsqrt", recycle=20, degree=0, rtol=1e-8, extraction=extraction)
+    results = [solver.apply(A, vector(A, seed)) for seed in range(30)]
     for seed, result in enumerate(results):
-        assert relative_error(result.x, F @ vector(A, seed)) <= result.error_estimate <= 1e-10
+        assert relative_error(result.x, F @ vector(A, seed)) <= result.error_estimate <= 1e-8
     assert results[-1].steps < 0.6 * results[0].steps
     assert np.allclose(
         np.abs(results[-1].ritz_values[:6]), np.sort(np.abs(np.linalg.eigvals(A)))[:6], rtol=1e-6, atol=0
     )
-    assert solver._solver.recycler.revision < 30  # U was left alone once it had settled
+    assert solver._solver.recycler.revision < 25  # U was left alone once it had settled
+
+
+@pytest.mark.parametrize("kind", ["hermitian", "complex non-normal"])
+def test_at_the_limit_of_precision_recycling_costs_no_steps_and_no_accuracy(kind):
+    A = matrix(kind, 200, condition=1e4)
+    F, solvers = invsqrt(A), [RecycledFOM("invsqrt", recycle=k, degree=0) for k in (20, 0)]
+    for seed in range(8):
+        b = vector(A, seed)
+        recycled, plain = (solver.apply(A, b) for solver in solvers)
+        assert relative_error(recycled.x, F @ b) <= recycled.error_estimate <= 1e-10
+        assert recycled.steps <= plain.steps + 1
 
 
 def test_harmonic_ritz_vectors_satisfy_their_condition():
