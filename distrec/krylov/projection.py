@@ -25,6 +25,8 @@ _RESOLVED_BY_GRAM = 1e-4
 _RANK_TOLERANCE = 5e-13
 # or if the drift of C spoils A's action on it by this much, relative to |A|.
 _NOISE_LIMIT = 1e-2
+# With more drift than this, G is not made Hermitian: that would spread the errors of C's worst columns to all.
+_LITTLE_DRIFT = 1e3
 
 
 class Projection:
@@ -92,7 +94,8 @@ class Augmented(Projection):
         with arnoldi.A.comm.stopwatch("recycling"):
             self._T, G = _augment(arnoldi, space)
         with arnoldi.A.comm.stopwatch("small_dense"):
-            self.small = SmallMatrix(G, arnoldi.A.hermitian)
+            exact = arnoldi.A.comm.agree(bool(np.linalg.norm(space.drift, 2) < _LITTLE_DRIFT))
+            self.small = SmallMatrix(G, arnoldi.A.hermitian and exact)
 
     def raw(self, Y: Array) -> Array:
         return self._T @ Y

@@ -16,7 +16,7 @@ def next_space(projection: Projection, f: Function, k: int, harmonic: bool = Fal
     The projection's own recycled space is overwritten.
     """
     small = _harmonic(projection) if harmonic else projection.small
-    Y = projection.krylov.A.comm.agree(leading_vectors(small, f, k))
+    Y = projection.krylov.A.comm.agree(_graded(projection, leading_vectors(small, f, k)))
     return projection.restricted_to(Y, k) if Y.shape[1] else None
 
 
@@ -28,6 +28,14 @@ def leading_vectors(small: SmallMatrix, f: Function, k: int) -> Array:
     while (Y := small.invariant_subspace(order[:count])).shape[1] > k:
         count -= 1
     return Y
+
+
+def _graded(projection: Projection, Y: Array) -> Array:
+    """Another orthonormal basis, in which the directions that are formed with much cancellation stand alone.
+
+    Their rounding errors would otherwise reach every vector, and spoil the eigenvectors that have converged.
+    """
+    return Y @ np.linalg.svd(projection.noise(Y), full_matrices=False)[2].conj().T if Y.shape[1] else Y
 
 
 def _harmonic(projection: Projection) -> SmallMatrix:

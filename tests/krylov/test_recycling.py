@@ -181,6 +181,13 @@ def test_saved_space_goes_on_where_it_stopped(tmp_path, kind):
         assert relative_error(result.x, dense(M) @ b) < 1e-10
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_rounding_errors_of_updates_do_not_undo_recycling(kind):
+    A, solver = matrix(kind, 200, condition=1e4), RecycledFOM("invsqrt", recycle=20)
+    cold, *later = (solver.apply(A, vector(A, seed)).matvecs for seed in range(9))
+    assert max(later[3:]) < 0.6 * cold
+
+
 def test_damaged_spaces_are_refused(tmp_path):
     A, solver, path = matrix("hermitian"), RecycledFOM("log"), tmp_path / "space"
     solver.apply(A, vector(A))
