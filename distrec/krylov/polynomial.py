@@ -129,7 +129,7 @@ def choose(
     guess = _plain_steps(residual, steps, rtol)
     if plain_steps and residual > _SLOW:
         guess = max(guess, plain_steps)
-    wanted = _cheapest_degree(guess, A.cost) if degree is None else degree
+    wanted = cheapest_degree(guess, A.cost) if degree is None else degree
     if wanted == 0 or not np.abs(ritz).max() < 2 * top:
         return None
     return _certified(A, Enclosure(A, r, top), wanted, automatic=degree is None)
@@ -151,7 +151,7 @@ def _plain_steps(residual: float, steps: int, rtol: float) -> float:
     return steps * math.log(rtol) / math.log(min(residual, 0.2)) * (3 if residual > _SLOW else 1)
 
 
-def _cheapest_degree(plain_steps: float, cost: float) -> int:
+def cheapest_degree(plain_steps: float, cost: float) -> int:
     """The minimum of a model, counted in passes over one vector.
 
     At degree d there are j = plain_steps/(2 d) steps, whose orthogonalisation takes 2 j^2 passes. The

@@ -77,6 +77,16 @@ class Recycler:
     def held_bytes(self) -> int:
         return self._space.vectors.nbytes if self._space else 0
 
+    @property
+    def cold_steps(self) -> float:
+        """Those of an accurate problem without recycling, or 0 if none has been measured."""
+        record = self._record
+        return record.cold * record.digits if record.cold < math.inf else 0
+
+    def start_afresh(self) -> None:
+        """Forget what was learnt. Vectors that the user gave are kept."""
+        self._space, self._pending, self._record = None, None, _Record()
+
     def give(self, U: Array) -> None:
         """Use the span of these vectors for the next problem."""
         self._given, self._space, self._pending = U, None, None
@@ -95,7 +105,7 @@ class Recycler:
         """Keep U for another operator only if that may save more than the k products which C costs."""
         record = self._record
         if self._settings.steps is None:
-            affordable = record.cold < math.inf and 4 * self._size() <= record.cold * record.digits
+            affordable = self.cold_steps >= max(1, 4 * self._size())
             self._on_trial = affordable and self._pause == 0
             self._pause = max(0, self._pause - 1)
             if not self._on_trial:
@@ -167,10 +177,10 @@ class Recycler:
 
     def _size(self) -> int:
         """k. Measured on Wilson operators, half the steps of plain FOM saves the most time."""
-        settings, record = self._settings, self._record
-        if settings.recycle != "auto" or record.cold == math.inf:
+        settings = self._settings
+        if settings.recycle != "auto" or not self.cold_steps:
             return settings.most_recycled
-        return min(settings.most_recycled, max(_FEWEST, round(record.cold * record.digits / 2)))
+        return min(settings.most_recycled, max(_FEWEST, round(self.cold_steps / 2)))
 
     def _pays(self, B: Operator, tolerance: float) -> bool:
         """A k that the user chose is always used, but for problems much rougher than those it was made on."""

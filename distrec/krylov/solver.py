@@ -44,6 +44,7 @@ class Solver:
         self._hermitian = False
         self._q: polynomial.Polynomial | None = None
         self._plain_steps: float | None = None
+        self._degree_revised = False
 
     def solve(self, A: Operator, b: Array, rtol: float | None = None) -> Result:
         """f(A)b for this rank's part of b, to the settings' tolerance or to `rtol`. Collective."""
@@ -97,16 +98,30 @@ class Solver:
         """Prepare for a matrix, unless it is the last one again."""
         fingerprint = Fingerprint(A, self._fingerprint)
         if fingerprint.changed:
-            self._fingerprint, self._hermitian = None, A.hermitian
+            self._fingerprint, self._hermitian, self._degree_revised = None, A.hermitian, False
             self.recycler.operator_changed()
         self._timed = timed = Timed(A, self._hermitian)
         self.workspace.prepare(timed, dtype, self.recycler.held_bytes)
-        if fingerprint.changed:
-            target, degree = preconditioned_operator(self.f, timed), self.settings.forced_degree
+        target = preconditioned_operator(self.f, timed)
+        if target and (fingerprint.changed or self._revise_degree(target)):
             storage = self.workspace.storage.view(A.dtype)[:, : A.size]
-            self._q = polynomial.choose(target, degree, rtol, storage, self._plain_steps) if target else None
+            self._q = polynomial.choose(target, self.settings.forced_degree, rtol, storage, self._plain_steps)
         self._fingerprint = fingerprint
         return timed
+
+    def _revise_degree(self, target: Operator) -> bool:
+        """Whether to start again, once, as a solve has shown the matrix to be far harder than the probe guessed.
+
+        Only a real spectrum is sure to allow a higher degree.
+        """
+        if self._degree_revised or not self._hermitian or self.settings.forced_degree is not None:
+            return False
+        plain_steps = self.recycler.cold_steps * (2 * self._degree + 1)
+        if not self._q or polynomial.cheapest_degree(plain_steps, target.cost) < 2 * self._degree + 4:
+            return False
+        self._plain_steps, self._degree_revised = plain_steps, True
+        self.recycler.start_afresh()
+        return True
 
     def _solve(self, A: Operator, b: Array, rtol: float) -> Result:
         settings, storage, k = self.settings, self.workspace.storage, self.workspace.allowance.recycled

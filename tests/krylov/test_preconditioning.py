@@ -68,3 +68,13 @@ def test_polynomial_cuts_the_steps_and_recycling_cuts_them_again():
     assert last.matvecs < first.matvecs / 2
     assert relative_error(last.x, vector(A, 9) / np.sqrt(values)) < 1e-10
     assert np.allclose(last.ritz_values[:5], values[:5], rtol=1e-5, atol=0)
+
+
+def test_degree_is_raised_once_for_a_hard_hermitian_matrix():
+    values = 2 - 2 * np.cos(np.pi * np.arange(1, 20001) / 20001) + 1e-4
+    A, solver = diagonal(values), RecycledFOM("invsqrt", rtol=1e-8)
+    results = [solver.apply(A, vector(A, seed)) for seed in range(4)]
+    assert 2 * results[0].degree < results[1].degree == results[3].degree
+    assert results[1].steps < results[0].steps / 2
+    for seed, result in enumerate(results):
+        assert relative_error(result.x, vector(A, seed) / np.sqrt(values)) < 1e-8
