@@ -56,7 +56,8 @@ def scidac_checksum(data, volume):
 def ildg(U, floats=">f8", *, checksum=True, field="su3gauge", xlf_plaquette=None):
     data = payload(U, floats)
     extents = "".join(f"<l{axis}> {n} </l{axis}>" for axis, n in zip("xyzt", U.shape[3::-1], strict=True))
-    xml = f'\n<?xml version="1.0"?><ildgFormat a="unclosed><field>{field}</field><precision>{8 * int(floats[2])}</precision>'
+    contents = f"<field>{field}</field><precision>{8 * int(floats[2])}</precision>"
+    xml = f'\n<?xml version="1.0"?><ildgFormat a="unclosed>{contents}'
     return b"".join(
         [
             record("xlf-info", f"plaquette = {xlf_plaquette:.12f}\n") if xlf_plaquette else record("foreign", "?"),

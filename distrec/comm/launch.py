@@ -4,11 +4,12 @@ import functools
 import importlib.util
 import os
 import sys
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
+from distrec.comm import petsc
 from distrec.comm.communicator import Communicator
 from distrec.errors import InputError
 
@@ -73,8 +74,12 @@ def limit_blas_threads(comm: Communicator) -> int | None:
     share = _core_share(comm)
     if any(os.environ.get(name) for name in _THREAD_VARIABLES):
         return None
-    import scipy.linalg  # noqa: F401  (the limit reaches only the libraries already loaded)
+    # The limit reaches only the libraries already loaded, and SciPy and PETSc each bring a BLAS.
+    import scipy.linalg  # noqa: F401
 
+    if comm.size > 1:
+        with suppress(InputError):
+            petsc.load()
     threadpool_limits(share)
     return share
 

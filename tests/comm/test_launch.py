@@ -9,8 +9,10 @@ from support import finish, needs_mpirun, rows, start, write_job
 THREADS = """
 import threadpoolctl
 from distrec.comm.launch import limit_blas_threads, world
+from distrec.comm import petsc
 limit_blas_threads(world())
-print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "numpy" in pool["filepath"]))
+petsc.load()
+print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
 """
 
 RAISE_ON = """
