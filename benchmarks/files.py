@@ -1,0 +1,63 @@
+"""Loading a 32^4 gauge field.
+
+One rank, from the page cache, in a fresh process. Loading includes the checksum and the SU(3) check. The
+yardstick reads the file's bytes and takes their CRC-32. Times are the medians of three rounds taken in turn.
+Peak memory is that of the whole process, over the 604 MB of the links.
+"""
+
+import functools
+import json
+import sys
+import tempfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import python, repeated, table, timed
+from distrec.comm.communicator import Communicator
+from distrec.comm.decomposition import Decomposition
+from distrec.comm.memory import peak_resident
+from distrec.lattice.formats import detect, lime, nersc
+from distrec.lattice.formats.description import Hints
+from distrec.lattice.load import Loaded, check_plaquette, read_links
+
+_WRITERS = {
+    "NERSC, double": nersc.write,
+    "NERSC, single, two rows": lambda path, gauge: nersc.write(path, gauge, precision=32, rows=2),
+    "ILDG, double": lime.write,
+    "ILDG, single": lambda path, gauge: lime.write(path, gauge, precision=32),
+}
+
+
+def measure(_folder: Path) -> list[str]:
+    gauge, rows = repeated((32,) * 4), []
+    with tempfile.TemporaryDirectory() as folder:
+        for label, write in _WRITERS.items():
+            write(path := Path(folder, "field"), gauge)
+            yardstick, loading, plaquette, peak = json.loads(python("-m", "benchmarks.files", path))
+            rows.append(
+                (
+                    label,
+                    f"{yardstick:.2f}",
+                    f"{loading:.2f}",
+                    f"{loading / yardstick:.1f}",
+                    f"{plaquette:.1f}",
+                    f"{peak / gauge.links.nbytes:.2f}",
+                )
+            )
+    return [table(("File", "Yardstick, s", "Loading, s", "Ratio", "Plaquette, s", "Peak memory"), rows)]
+
+
+def _time_one_file(path: Path) -> list[float]:
+    def load() -> Loaded:
+        (file,) = detect.describe(path, Hints())
+        return read_links(Decomposition(Communicator(), file.lattice), file)
+
+    plaquette, peak = timed(functools.partial(check_plaquette, load()))[0], peak_resident()
+    rounds = [(timed(lambda: zlib.crc32(path.read_bytes()))[0], timed(load)[0]) for _ in range(3)]
+    return [*np.median(rounds, axis=0).tolist(), plaquette, peak]
+
+
+if __name__ == "__main__":
+    print(json.dumps(_time_one_file(Path(sys.argv[1]))))

@@ -1,0 +1,90 @@
+"""Recycling against recycle = 0.
+
+One core, sign(Q)b to 1e-10 for 20 random sources, otherwise default settings. The two solvers take turns,
+problem by problem. A ratio above 1 favours recycling. The rows with a delta perturb the field for each
+problem, at the paper's kappa. For exp, the last table counts the steps of problem 10 on a Laplacian when U
+holds the Ritz vectors where |exp(t z)| is largest, as in distrec, or smallest.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from benchmarks.common import BLUE, GREY, QUICKSTART, field, plot, source, table, wilson
+from distrec import Exp, RecycledFOM, WilsonOperator, critical_kappa, read_gauge
+from distrec.lattice.sequences import perturbed
+from distrec.matrices.laplace import laplace_rows
+from distrec.paper.experiments import DELTAS
+
+_COUNT = 20
+
+
+class _OtherEnd(Exp):
+    def remoteness(self, z: np.ndarray) -> np.ndarray:
+        return -super().remoteness(z)
+
+
+def _sequences() -> Iterator[tuple[str, list[Any], int]]:
+    """Labels, operators, and how often to repeat a sequence that is too short to time."""
+    for name, path in (field("toolbox"), field("milc8"), ("the quickstart field", QUICKSTART)):
+        yield name, [wilson(path)] * _COUNT, 1
+    yield "the quickstart field, mu 0", [wilson(QUICKSTART, mu=0)] * _COUNT, 1
+    name, path = field("paper4")
+    start = read_gauge(path)
+    kappa = 4 / 3 * critical_kappa(start, mu=0.3, boundary="periodic")
+    for delta in (0, *DELTAS):
+        gauges = [start]
+        for i in range(1, _COUNT):
+            gauges.append(perturbed(gauges[-1], delta, (1, i)) if delta else start)
+        operators = [WilsonOperator(gauge, kappa=kappa, mu=0.3, boundary="periodic") for gauge in gauges]
+        yield f"{name}, delta {delta:g}", operators, 3 if name == "paper4" else 1
+
+
+def measure(folder: Path) -> list[str]:
+    rows, curves = [], {}
+    for label, operators, repeats in _sequences():
+        costs = np.zeros((2, 2, _COUNT))  # solver; applications or seconds; problem
+        for _ in range(repeats):
+            solvers = RecycledFOM("sign"), RecycledFOM("sign", recycle=0)
+            for i, Q in enumerate(operators):
+                for which in (0, 1) if i % 2 else (1, 0):
+                    result = solvers[which].apply(Q, source(Q.shape, i))
+                    costs[which, :, i] += result.matvecs, result.seconds
+        late, total = (costs[1, :, start:].sum(axis=1) / costs[0, :, start:].sum(axis=1) for start in (8, 0))
+        rows.append((label, *(f"{ratio:.2f}" for ratio in (*late, *total))))
+        curves.setdefault(label, costs[:, 0] / repeats)
+
+    def draw(axes: Axes) -> None:
+        for (label, (recycled, plain)), marker in zip(curves.items(), "os", strict=False):
+            axes.plot(
+                range(1, _COUNT + 1), plain, marker + ":", color=GREY, markersize=3, label=f"{label}, recycle = 0"
+            )
+            axes.plot(range(1, _COUNT + 1), recycled, marker + "-", color=BLUE, markersize=4, label=label)
+        axes.set(xlabel="problem", ylabel="applications of Q", ylim=(0, None), xticks=range(0, _COUNT + 1, 5))
+        axes.legend(frameon=False, loc="center right", bbox_to_anchor=(1, 0.66), ncols=2, fontsize="small")
+
+    head = (
+        "Sequence",
+        "Applications, from problem 9",
+        "Time, from problem 9",
+        "Applications, in total",
+        "Time, in total",
+    )
+    return [table(head, rows), plot(folder / "recycling.png", "Cost per problem", draw), _exponential()]
+
+
+def _exponential() -> str:
+    A, rows = laplace_rows((40, 40)), []
+    for t in (-5, -50, 5, -5 + 5j):
+        steps = []
+        for solver in (
+            RecycledFOM(Exp(t), recycle=0),
+            RecycledFOM(Exp(t), recycle=20),
+            RecycledFOM(_OtherEnd(t), recycle=20),
+        ):
+            steps.append([solver.apply(A, source((1600,), seed).real).steps for seed in range(10)][-1])
+        rows.append((t, *steps))
+    return table(("t in exp(tA)", "No recycling", "Largest", "Smallest"), rows)
