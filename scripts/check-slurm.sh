@@ -61,7 +61,7 @@ wait_until() {
 }
 wait_until '[[ $(sinfo -ho %T 2>/dev/null) == idle ]]'
 
-if python -c 'from mpi4py import MPI; raise SystemExit("Open MPI" not in MPI.Get_library_version())'; then
+if [[ $(distrec doctor) =~ "MPI library"\ +"Open MPI" ]]; then
     export DISTREC_MPI=pmix
 else
     export DISTREC_MPI=pmi2

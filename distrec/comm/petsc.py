@@ -5,6 +5,7 @@ a garbage collector does not keep to that.
 """
 
 import functools
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,8 @@ from distrec.errors import CollectiveError, InputError
 @functools.cache
 def load() -> Any:
     """The module petsc4py.PETSc, initialised."""
+    # Started alone, Open MPI 4 would launch a daemon, and abort on a machine with no network.
+    os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
     try:
         # Whichever starts MPI ends it, and MPI has to outlive PETSc.
         import petsc4py

@@ -64,10 +64,8 @@ class Plan:
             ]
         facts += [
             ("memory per rank", f"{spell_bytes(self.expected)} expected, with {self.basis} Krylov vectors"),
-            (
-                "memory range",
-                f"{spell_bytes(self.least)} at least; {spell_bytes(self.most)} at most, then it restarts",
-            ),
+            ("least budget", f"{spell_bytes(self.least)} per rank, or the run is refused"),
+            ("most memory", f"{spell_bytes(self.most)} per rank, with the basis full"),
             (
                 "output",
                 f"{spell_bytes(self.output)}, and a checkpoint of up to {spell_bytes(self.checkpoint)}",
