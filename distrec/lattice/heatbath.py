@@ -19,13 +19,16 @@ from distrec.lattice.su3 import dagger, reunitarise
 _SUBGROUPS = ((0, 1), (1, 2), (0, 2))
 # Below this coupling Creutz's sampler accepts more often than that of Kennedy and Pendleton.
 _WEAK = 1.7
+# The chain is chaotic, and the last bits of its arithmetic vary even between runs. Rounding the links to this
+# grid after each sweep stops that from growing. It changes averages by about its square.
+_GRID = 2.0**-16
 
 
 def markov_chain(block: Decomposition, beta: float, seed: int) -> Iterator[GaugeField]:
     """Yield the field after each sweep from a cold start, updated in place. Collective.
 
     A sweep is one heat-bath and one overrelaxation update of every link. The chain depends on the seed,
-    and not on the ranks.
+    and not on the ranks, unless a last bit tips a rounding: about once in 10^9 link updates.
     """
     if min(block.lattice) < 2:
         raise InputError(f"the heat bath needs at least 2 sites in each direction, not {spell(block.lattice)}.")
@@ -44,6 +47,7 @@ def markov_chain(block: Decomposition, beta: float, seed: int) -> Iterator[Gauge
                 r = undo if overrelax else _sample_su2(2 * beta * k / 3, key, numbers, sites)
                 links[:, rows, :] = r @ undo @ links[:, rows, :]
             gauge.direction(mu)[sites] = reunitarise(links)
+        gauge.links[...] = reunitarise(np.round(gauge.links / _GRID) * _GRID)
         yield gauge
 
 

@@ -26,6 +26,14 @@ def test_beta_6_gives_the_known_plaquette(serial):
     assert mean_plaquette(serial, (6, 6, 6, 6), 6.0, 15, 15) == pytest.approx(0.594, abs=0.005)
 
 
+def test_a_seed_gives_the_same_field_whatever_the_last_bits(serial):
+    first, second = (markov_chain(Decomposition(serial, (3, 3, 3, 3)), 5.6, 1) for _ in range(2))
+    next(first)
+    next(second).links[...] *= 1 + 1e-15
+    one, other = (next(itertools.islice(chain, 40, None)) for chain in (first, second))
+    assert np.abs(one.links - other.links).max() < 1e-14
+
+
 def test_quickstart_field():
     assert QUICKSTART_FIELD.stat().st_size < 10**6
     assert plaquette(read_gauge(QUICKSTART_FIELD).links) == pytest.approx(0.594, abs=0.004)
