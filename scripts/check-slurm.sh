@@ -97,7 +97,8 @@ if srun --ntasks=2 --mpi=none python -m distrec.run none.toml >none.out 2>&1 || 
     echo "FAILED: ranks that do not see each other were allowed to run"
     exit 1
 fi
-grep -q -e "--mpi=pmix" none.out
+# Open MPI refuses such a launch itself. MPICH does not, so distrec has to.
+grep -q -E -e "--mpi=pmi2|direct launched" none.out
 echo "ok: srun --mpi=none is stopped"
 
 # SLURM looks at time limits every 30 s, so the signal comes within the first minute.
