@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from distrec.api.convert import adapted, as_vector, like, warn_if_missed
 from distrec.arrays import Array
@@ -40,8 +41,8 @@ class RecycledFOM:
         "sign", "invsqrt", "sqrt", "log", "inv" or "exp"; an object for a function with parameters; or a
         callable on small dense matrices, such as `scipy.linalg.cosm`.
     **settings
-        The keys of a job file's [solver]. The usual ones are `rtol` (1e-10), the bound on the relative
-        error of each result, and `recycle` ("auto"), the number of vectors in U.
+        The keys of a job file's [solver]. The usual ones are `rtol` (1e-10), the relative error
+        that each result aims for, and `recycle` ("auto"), the number of vectors in U.
 
     References
     ----------
@@ -130,7 +131,7 @@ class RecycledFOM:
     def _basis(self, operator: MatrixOperator | WilsonOperator, U: Any) -> Array:
         if not self._solver.settings.recycles:
             raise InputError(f"method {self._solver.settings.method} has no use for U. Choose an rfom method.")
-        columns = U
+        columns = U = U.toarray() if scipy.sparse.issparse(U) else U
         if isinstance(U, np.ndarray) and len(operator.layout.shape) == 1:
             columns = np.asarray(U).T if U.ndim == 2 else [U]
         vectors = [as_vector(operator, column, "a vector of U") for column in columns]

@@ -18,6 +18,8 @@ _COUNTS = tuple(100 * 2**i for i in range(8))
 _AGREEMENT = 1e-13
 # A callable gets this many numbers at once, on the diagonal of a matrix.
 _BATCH = 16
+# About how many points between the Ritz values a callable's error estimate looks at.
+_INNER_POINTS = 64
 
 
 @dataclass(frozen=True)
@@ -139,8 +141,8 @@ class Dense(Function):
             raise InputError(f"{self.name} returned shape {F.shape} for a matrix of shape {T.shape}.")
         if np.linalg.norm(F @ T - T @ F) > 1e-6 * np.linalg.norm(F) * np.linalg.norm(T):
             raise InputError(
-                f"{self.name} is not a matrix function: its value does not commute with its argument. "
-                "Pass scipy.linalg.cosm, say, and not numpy.cos, which acts on each entry."
+                f"{self.name} is not a matrix function, or is inaccurate here: its value does not commute with "
+                "its argument. Pass scipy.linalg.cosm, say, and not numpy.cos, which acts on each entry."
             )
         return F
 
@@ -148,8 +150,13 @@ class Dense(Function):
         return self.dense(small.G)[:, 0]
 
     def critical_points(self, small: SmallMatrix, reach: float) -> Array:
-        """Nothing is known of f, so look beyond each side of the Ritz values, and near 0."""
-        ritz = small.values.astype(complex)
-        points = [ritz[np.argmax((ritz / side).real)] + reach * side for side in (1, -1, 1j, -1j)]
+        """Nothing is known of f, so look between the Ritz values, beyond each side of them, and near 0."""
+        ritz = np.sort(small.values.astype(complex))
+        edges = [(ritz[np.argmax((ritz / side).real)], side) for side in (1, -1, 1j, -1j)]
+        points = [edge + far * reach * side for edge, side in edges for far in (1, 4)]
+        each = max(1, _INNER_POINTS // len(ritz))
+        gaps = np.flatnonzero(np.abs(np.diff(ritz)) > 0.1 * reach)[:: max(1, len(ritz) // _INNER_POINTS)]
+        between = ritz[gaps, None] + np.diff(ritz)[gaps, None] * (np.arange(each) + 0.5) / each
         nearest = ritz[np.argmin(np.abs(ritz))]
-        return np.array([*points, 0.7 * nearest] if abs(nearest) > 1e-12 * np.abs(ritz).max() else points)
+        near_zero = [0.7 * nearest] if abs(nearest) > 1e-12 * np.abs(ritz).max() else []
+        return np.concatenate([points, between.ravel(), near_zero])

@@ -151,5 +151,11 @@ class Fingerprint:
 
 
 def _equal_to_rounding(a: Array, b: Array) -> bool:
-    """Threads, or other ranks, sum a product in another order, so the last bits do not count."""
-    return np.array_equal(a, b) or bool(np.abs(a - b).max() <= 8 * EPS * np.abs(b).max())
+    """Threads, or other ranks, sum a product in another order, so the last bits do not count.
+
+    Each entry is measured against itself or a small one, so that a few huge rows cannot hide the rest.
+    """
+    if np.array_equal(a, b):
+        return True
+    size = np.abs(b)
+    return bool(np.all(np.abs(a - b) <= 8 * EPS * np.minimum(size.max(), 32 * (size + np.quantile(size, 0.1)))))

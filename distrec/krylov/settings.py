@@ -71,7 +71,7 @@ class Settings(Model):
     def check_suits(self, f: Function | Sign) -> None:
         if self.forced_degree and not takes_polynomial(f):
             raise InputError(
-                f"degree = {self.degree}, but only sign, invsqrt, sqrt and inv have a preconditioning "
+                f"degree = {self.degree}, but only sign, invsqrt and inv have a preconditioning "
                 f"polynomial, not {f.name}. Leave degree out."
             )
         if (self.integral == "stieltjes" or self.scale) and not (isinstance(f, Sign) or f.has_stieltjes_form):

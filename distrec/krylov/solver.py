@@ -53,7 +53,7 @@ class Solver:
             b, scale = normalised(A.comm, b, A.dtype)
             timed = self._adopt(A, b.dtype, rtol)
             try:
-                result = self._solve(timed, b, rtol) if scale else self._trivial(b, "b is zero")
+                result = self._solve(timed, b, rtol) if scale else self._zero(b)
             except OutsideDomain as violation:
                 raise InputError(violation.explain(self.f)) from None
             with np.errstate(over="ignore", invalid="ignore"):
@@ -130,9 +130,7 @@ class Solver:
         if problem.before:
             b, size = normalised(A.comm, product(problem.before, b), A.dtype)
             if size == 0:
-                if isinstance(self.f, Sign):
-                    raise OutsideDomain("pole")
-                return self._trivial(b, "A b is zero")
+                raise OutsideDomain("pole")
 
         space = self.recycler.space_for(problem.B, b.dtype, rtol) if settings.recycles else None
         if settings.steps:
@@ -218,8 +216,8 @@ class Solver:
             error = error / size if size else math.inf
         return x, error, nodes
 
-    def _trivial(self, zero: Array, reason: str) -> Result:
-        return Result(zero, converged=None if self.settings.steps else True, reason=reason)
+    def _zero(self, b: Array) -> Result:
+        return Result(b, converged=None if self.settings.steps else True, reason="b is zero")
 
 
 def _reason(settings: Settings, closed: Approximation, steps: int, error: float, rtol: float) -> str:

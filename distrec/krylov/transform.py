@@ -34,7 +34,8 @@ def preconditioned_operator(f: Function | Sign, A: Operator) -> Operator | None:
 
 
 def takes_polynomial(f: Function | Sign) -> bool:
-    return f in (Sign(), _INVSQRT, Power(0.5), Power(-1))
+    """sqrt has none: starting from A q(A) b would hide an eigenvalue near 0 from the error estimate."""
+    return f in (Sign(), _INVSQRT, Power(-1))
 
 
 def transform(f: Function | Sign, A: Operator, q: Polynomial | None, *, as_in_paper: bool = False) -> Transform:
@@ -51,6 +52,4 @@ def transform(f: Function | Sign, A: Operator, q: Polynomial | None, *, as_in_pa
         return Transform(A, f)
     factor = q.stages(A)
     B = Product(A, [*factor, Stage(A), *factor])
-    if f == Power(-1):
-        return Transform(B, f, before=Product(A, factor + factor))
-    return Transform(B, _INVSQRT, before=Product(A, factor if f == _INVSQRT else [*factor, Stage(A)]))
+    return Transform(B, f, before=Product(A, factor if f == _INVSQRT else factor + factor))

@@ -153,7 +153,7 @@ class _Solve:
         self._rtol = max(owner.settings.rtol, _TIGHTEST)
         self._mass = owner._wilson_mass(Q)
         self._wilson = None if self._mass is None else Timed(Q.dirac(self._mass), hermitian=False)
-        self._calls, self._inner = 0, Result(None)
+        self._calls, self._inner, self._relax = 0, Result(None), owner.settings.relax
 
     def run(self) -> SolveResult:
         comm, settings, b = self._Q.comm, self._owner.settings, self._b
@@ -176,7 +176,8 @@ class _Solve:
             if cycle.gave_up or steps >= settings.max_outer:
                 reason = f"stalled: {cycle.gave_up or 'it took max_outer steps'}"
             elif not trial_residual + error < 0.7 * bound:
-                reason = "stalled: the residual has stopped falling"
+                # Near a singular operator the products' errors weigh more than relaxation allows for.
+                reason, self._relax = None if self._relax else "stalled: the residual has stopped falling", False
             if trial_residual + error < bound:
                 x, r, residual, bound = trial, b - image, trial_residual, trial_residual + error
         inner = self._inner
@@ -197,8 +198,7 @@ class _Solve:
 
     def _multiply(self, z: Array, weight: float) -> Array:
         """D z. An error in it reaches the residual times `weight`, which falls as GMRES converges."""
-        weight = weight if self._owner.settings.relax else 1
-        return self._product(z, _PRODUCT_SHARE * self._rtol / weight)[0]
+        return self._product(z, _PRODUCT_SHARE * self._rtol / (weight if self._relax else 1))[0]
 
     def _product(self, v: Array, allowed: float) -> tuple[Array, float]:
         """D v to about this absolute error, and the bound on it."""

@@ -15,8 +15,9 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.files import Region
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
+from distrec.krylov.operator import product
 
-# An asymmetry up to this, relative to the matrix, is rounding.
+# An asymmetry up to this, relative to its row, is rounding.
 _ROUNDING = 8 * np.finfo(float).eps
 # A guess at the cost of a product about which nothing is known, in passes over a vector.
 _UNKNOWN_COST = 30.0
@@ -66,11 +67,14 @@ class MatrixOperator(abc.ABC):
 
     @cached_property
     def hermitian(self) -> bool:
-        """Whether u* A v = (A u)* v to rounding, for random u and v. Collective."""
+        """Whether u* A v = (A u)* v to rounding, for random u and v. Collective.
+
+        They are weighted to give all rows about one size, so that a few huge rows cannot hide the rest.
+        """
         u, v = self.random(2), self.random(3)
-        Au, Av = np.empty_like(u), np.empty_like(v)
-        self.apply(u, Au)
-        self.apply(v, Av)
+        rows = np.abs(product(self, u)) + np.abs(product(self, v))
+        weights = 1 / np.sqrt(np.where(rows > 0, rows, 1))
+        Au, Av = (weights * product(self, weights * x) for x in (u, v))
         gap, square = self.comm.sum([np.sum(u.conj() * Av - Au.conj() * v), np.vdot(Au, Au)])
         return self.comm.agree(bool(abs(gap) <= _ROUNDING * np.sqrt(square.real)))
 
@@ -99,7 +103,10 @@ class Explicit(MatrixOperator):
     @cached_property
     def hermitian(self) -> bool:
         A = self._A.copy() if scipy.sparse.issparse(self._A) else self._A  # SciPy sorts indices in place
-        return bool(abs(A - A.conj().T).max() <= _ROUNDING * abs(A).max())
+        rows, gaps = (abs(M).max(axis=1) for M in (A, A - A.conj().T))
+        if scipy.sparse.issparse(A):
+            rows, gaps = rows.toarray(), gaps.toarray()
+        return bool(np.all(gaps <= _ROUNDING * rows))
 
 
 class Implicit(MatrixOperator):

@@ -22,6 +22,7 @@ from support import (
 
 from distrec import ConvergenceWarning, InputError, Overlap, WilsonOperator, read_gauge
 from distrec.comm import petsc
+from distrec.krylov import gmres
 
 B = gaussian((*SMALL[::-1], 4, 3))
 
@@ -176,3 +177,14 @@ def test_petsc_options_are_honoured(tmp_path):
     assert (status, out.count("KSP Residual norm"), rows(tmp_path / "out")[0]["steps"]) == (3, 4, 3)
     status, _, err = finish(start("run", job, "--overwrite", "-ksp_type", "nonesuch"))
     assert (status, "nonesuch" in err, "Traceback" in err) == (2, True, False)
+
+
+def test_solve_that_relaxation_stalls_goes_on_without_it(Q, monkeypatch):
+    monkeypatch.setattr(
+        gmres,
+        "solve",
+        lambda comm, multiply, *rest, solve=gmres.solve: solve(comm, lambda z, weight: multiply(z, weight**2), *rest),
+    )
+    result = Overlap(0.9, rtol=1e-8).solve(Q, B)
+    assert result.converged
+    assert relative_error(dense_overlap(0.9) @ result.x.ravel(), B.ravel()) < 1e-8

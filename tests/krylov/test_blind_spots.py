@@ -1,0 +1,59 @@
+"""Problems on which a careless solver converges to a wrong answer."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+from support import relative_error
+
+from distrec import RecycledFOM, apply
+
+B = np.random.default_rng(0).normal(size=400)
+
+
+def assert_right(result, exact, rtol):
+    assert result.converged
+    assert relative_error(result.x, exact) < rtol
+
+
+def penalised(A):
+    """A beside a Dirichlet row as finite-element codes write it."""
+    return scipy.sparse.csr_array(scipy.sparse.block_diag([[[1e30]], A]))
+
+
+@pytest.mark.parametrize(("smallest", "rtol"), [(1e-10, 1e-10), (1e-8, 1e-8), (1e-6, 1e-6)])
+def test_sqrt_sees_an_eigenvalue_near_zero(smallest, rtol):
+    values = np.append(smallest, np.linspace(0.5, 30, 399))
+    assert_right(apply("sqrt", np.diag(values), B, rtol=rtol), np.sqrt(values) * B, rtol)
+
+
+@pytest.mark.parametrize("wrap", [lambda A: A, lambda A: A.toarray(), aslinearoperator])
+def test_huge_row_does_not_hide_an_asymmetry(wrap):
+    A = scipy.sparse.diags_array([-1.2, 3, -0.8], offsets=[-1, 0, 1], shape=(100, 100))
+    exact = np.append(0, np.linalg.solve(A.toarray(), B[:100]))
+    assert_right(apply("inv", wrap(penalised(A)), np.append(0, B[:100])), exact, 1e-10)
+
+
+def test_huge_row_does_not_hide_a_change_of_the_matrix():
+    solver, values = (
+        RecycledFOM("log", rtol=1e-8, recycle=20),
+        np.append(np.linspace(0, 0.1, 10), np.linspace(1, 4, 390)),
+    )
+    for i, shift in enumerate([0.01, 0.01, 0.01, 0.01, 0.0101, 0.02]):
+        A, b = penalised(scipy.sparse.diags_array(values + shift)), np.roll(B, i)
+        assert_right(solver.apply(A, np.append(0, b)), np.append(0, np.log(values + shift) * b), 1e-8)
+
+
+def test_callable_that_is_flat_at_the_first_ritz_values():
+    values = np.append(-0.3, np.linspace(0.05, 4, 399))
+    assert_right(apply(scipy.linalg.signm, np.diag(values), B), np.sign(values) * B, 1e-10)
+
+
+def test_callable_with_a_notch_inside_the_spectrum():
+    def notch(M):
+        one = np.eye(len(M))
+        return one - scipy.linalg.expm(-200 * (M - 1.5 * one) @ (M - 1.5 * one))
+
+    A = np.diag(np.linspace(0, 4, 400))
+    assert_right(apply(notch, A, B, rtol=1e-6), notch(A) @ B, 1e-6)
