@@ -1,9 +1,5 @@
 """Matrix files, recognised by their content: Matrix Market, NumPy and SciPy, PETSc binary, and MATLAB."""
 
-import bz2
-import codecs
-import gzip
-import io
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,6 +13,7 @@ import scipy.sparse
 from distrec.comm.communicator import Communicator
 from distrec.comm.layout import row_range
 from distrec.errors import InputError
+from distrec.matrices import market
 from distrec.matrices.operators import MatrixOperator, check_square, from_rows, working_type
 
 _PETSC_MATRIX = 1211216
@@ -73,7 +70,7 @@ def _recognise(path: Path) -> tuple[str, Callable[[Path], Any]]:
     if _PETSC_MATRIX in (int.from_bytes(head[:4]), int.from_bytes(head[:8])):
         return "a PETSc binary file", _read_petsc
     if head.startswith((b"\x1f\x8b", b"BZh")) or b"%matrixmarket" in head.lower().replace(b"\0", b""):
-        return "a Matrix Market file", _read_matrix_market
+        return "a Matrix Market file", market.read
     raise InputError(f"{path} is not a Matrix Market, .npz, .npy, PETSc binary or MATLAB file.")
 
 
@@ -90,36 +87,6 @@ def _choose(path: Path, found: dict[str, Any], variable: str | None) -> Any:
     if not square:
         raise InputError(f"{path} holds no square matrix.")
     return found[square[0]]
-
-
-def _read_matrix_market(path: Path) -> Any:
-    data = path.read_bytes()
-    if data.startswith((b"\x1f\x8b", b"BZh")):
-        data = (bz2 if data.startswith(b"BZh") else gzip).decompress(data)
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
-    data = data.removeprefix(codecs.BOM_UTF8).strip().replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    header = re.match(rb"(%%?matrixmarket[^\n]*)\n(?:[ \t]*(?:%[^\n]*)?\n)*", data, re.IGNORECASE)
-    if not header:
-        raise ValueError("it has no %%MatrixMarket line")
-    banner = header[1].lower().split()[1:]
-    # SciPy reads a number up to the first character that it does not know, and drops the rest of the line.
-    body = data[header.end() :].translate(bytes.maketrans(b"dD", b"ee"))
-    if stray := re.search(rb"[^-+.eE0-9\s]", body):
-        line = body[body.rfind(b"\n", 0, stray.start()) + 1 :][:80].split(b"\n")[0].decode("latin-1")
-        raise InputError(f"{path}: the line {line!r} is not a list of finite numbers with decimal points.")
-    if banner[2:3] == [b"integer"]:
-        banner[2] = b"real"
-    _check_field_count(body, banner)
-    return scipy.io.mmread(io.BytesIO(b" ".join([b"%%MatrixMarket", *banner]) + b"\n" + body + b"\n"))
-
-
-def _check_field_count(body: bytes, banner: list[bytes]) -> None:
-    """A file that says "real" and holds complex numbers would otherwise lose their imaginary parts."""
-    expected = 2 * (banner[1] == b"coordinate") + {b"pattern": 0, b"complex": 2}.get(banner[2], 1)
-    for line in body[:4096].split(b"\n")[1:2]:
-        if line.split() and len(line.split()) != expected:
-            raise ValueError(f"its header implies {expected} numbers on a line, but there are {len(line.split())}")
 
 
 def _read_npz(path: Path) -> Any:

@@ -135,12 +135,40 @@ def test_matrix_market_structures(tmp_path, text, expected, encoding, newline):
         ("1 1 1\n1 1 2 3", "numbers on a line"),
         ("2 3 1\n1 1 2", "square"),
         ("2 2 1\n3 1 2", "damaged"),
+        ("2 2 2\n1 1 4\n2 2 4 3", "number of columns"),
+        ("2 2 2\n\n1 1 4 1\n2 2 4 3", "numbers on a line"),
+        ("1 1 1\n1 1 0.1234567-100", "0.1234567-100"),
+        ("1 1 1\n1 1 1.400.5", "1.400.5"),
+        ("2 2 1\n1 1.5 2", "not an integer"),
+        ("2 2 200000000000\n1 1 2", "promises 200000000000 entries"),
     ],
 )
 def test_matrix_market_mistakes(tmp_path, text, cause):
     (tmp_path / "A").write_text(f"%%MatrixMarket matrix coordinate real general\n{text}\n")
     with pytest.raises(InputError, match=cause):
         read_matrix(tmp_path / "A")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("coordinate real symmetric\n2 2 3\n1 1 4\n2 1 1\n1 2 1", "both sides of the diagonal"),
+        ("array real symmetric\n2 2\n4\n1", "promises 3 entries"),
+    ],
+)
+def test_matrix_market_symmetry_is_checked(tmp_path, text, cause):
+    (tmp_path / "A").write_text(f"%%MatrixMarket matrix {text}\n")
+    with pytest.raises(InputError, match=cause):
+        read_matrix(tmp_path / "A")
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_array])
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric", "hermitian"])
+def test_matrix_market_as_scipy_writes_it(tmp_path, form, symmetry):
+    X = np.random.default_rng(0).normal(size=(4, 8)).view(complex)
+    A = X + {"general": 0, "symmetric": X.T, "skew-symmetric": -X.T, "hermitian": X.T.conj()}[symmetry]
+    scipy.io.mmwrite(tmp_path / "A.mtx", form(A), symmetry=symmetry, precision=17)
+    assert np.array_equal(read_matrix(tmp_path / "A.mtx").toarray(), A)
 
 
 def test_several_variables_need_a_name(tmp_path):
