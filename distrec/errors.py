@@ -43,6 +43,9 @@ class Mistakes:
     def add(self, line: str) -> None:
         self._lines.append(line)
 
+    def __len__(self) -> int:
+        return len(self._lines)
+
     def __enter__(self) -> None:
         pass
 

@@ -5,7 +5,7 @@ import functools
 import numbers
 import re
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypeVar
 
 import pydantic
@@ -83,8 +83,13 @@ Extents = Annotated[tuple[Count, ...], BeforeValidator(_four)]
 AnyCase = BeforeValidator(_lower_case)
 
 
-def validate(model: type[M], data: Mapping[str, Any], where: str) -> M:
-    """The model of these data, or an InputError with a line for each mistake."""
+def validate(
+    model: type[M], data: Mapping[str, Any], where: str, look_further: Callable[[Any, Mistakes], None] | None = None
+) -> M:
+    """The model of these data, or an InputError with a line for each mistake.
+
+    If there are any, `look_further` may add those that it can find in the data all the same.
+    """
     mistakes, data = Mistakes(), _with_plain_keys(data)
     try:
         valid = model.model_validate(data)
@@ -95,6 +100,8 @@ def validate(model: type[M], data: Mapping[str, Any], where: str) -> M:
         table = functools.reduce(lambda outer, key: outer.get(key) if isinstance(outer, dict) else None, path, data)
         for conflict in kind.conflicts(table) if isinstance(table, dict) else ():
             mistakes.add(f"{'.'.join(path)}: {conflict}.".lstrip(": "))
+    if look_further and len(mistakes):
+        look_further(data, mistakes)
     mistakes.raise_any(where)
     return valid
 

@@ -142,7 +142,7 @@ def test_gauge_files_of_other_codes(comm, name):
     assert loaded.plaquette == pytest.approx(facts["plaquette"], abs=1e-13)
     assert loaded.link_trace == pytest.approx(facts["link_trace"], abs=1e-13)
     assert {key: f"{value:08x}" for key, value in loaded.checksum.items()} == (facts["checksum"] or {})
-    assert bool(loaded.notes) != facts["is_su3"]
+    assert bool(loaded.notes) == (not facts["is_su3"] or "bare" in name)
     for other in facts.get("same_field_as", []):
         rebuilt_row = facts["rows"] != FILES[other]["rows"]
         assert np.abs(read_gauge(GAUGE / other).links - loaded.gauge.links).max() < (1e-6 if rebuilt_row else 1e-15)

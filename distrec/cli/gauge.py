@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import json
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition, spell
 from distrec.comm.files import check_writable
 from distrec.comm.launch import limit_blas_threads
+from distrec.comm.memory import default_budget, spell_bytes
 from distrec.errors import InputError, Status
 from distrec.lattice.formats import checksums, lime, nersc
 from distrec.lattice.formats.description import Hints
@@ -23,6 +25,8 @@ from distrec.validation import Count, Natural, Positive, validate
 
 _EXTENTS = {"type": checked(Count), "nargs": 4, "metavar": ("X", "Y", "Z", "T")}
 _SWEEPS_PER_LINE = 10
+# For each site: the links, and the copies that a sweep makes.
+_HEAT_BATH_BYTES = 2500
 
 
 def register(commands: Any) -> None:
@@ -124,6 +128,8 @@ def _convert(comm: Communicator, args: argparse.Namespace) -> Status:
 def _generate(comm: Communicator, args: argparse.Namespace) -> Status:
     _check_output(comm, args)
     limit_blas_threads(comm)
+    if (needed := _HEAT_BATH_BYTES * math.prod(args.lattice) / comm.size) > default_budget(comm):
+        raise InputError(f"a {spell(args.lattice)} lattice needs {spell_bytes(needed)} on each rank. Use more nodes.")
     chain = markov_chain(Decomposition(comm, args.lattice), args.beta, args.seed)
     for sweep, gauge in enumerate(itertools.islice(chain, args.sweeps), 1):
         if sweep % _SWEEPS_PER_LINE == 0 or sweep == args.sweeps:
@@ -136,6 +142,8 @@ def _generate(comm: Communicator, args: argparse.Namespace) -> Status:
 
 
 def _check_output(comm: Communicator, args: argparse.Namespace) -> None:
+    if not args.to and args.output.suffix.lower() in (".npy", ".milc", ".scidac", ".openqcd", ".ddalphaamg"):
+        raise InputError(f"{args.output} is named for a format that distrec does not write. It writes NERSC and ILDG.")
     args.to = args.to or ("ildg" if args.output.suffix.lower() in (".ildg", ".lime") else "nersc")
     if args.to == "ildg" and args.rows == 2:
         raise InputError("ILDG files store all three rows. Leave out --rows, or write NERSC.")

@@ -7,8 +7,9 @@ from typing import Any
 from distrec.cli.arguments import checked
 from distrec.comm.communicator import Communicator
 from distrec.comm.launch import limit_blas_threads
-from distrec.errors import Status
+from distrec.errors import InputError, Status
 from distrec.job import environment, plan
+from distrec.job.directory import find_progress
 from distrec.job.driver import run_job
 from distrec.job.inputs import survey
 from distrec.job.pause import Alarm
@@ -42,7 +43,14 @@ def _run(comm: Communicator, args: argparse.Namespace) -> Status:
 
 
 def _plan(_comm: Communicator, args: argparse.Namespace) -> Status:
-    print_facts(plan.make(survey(args.job), args.ranks).facts())
+    inputs = survey(args.job)
+    facts = plan.make(inputs, args.ranks).facts()
+    try:
+        if inputs.directory.exists():
+            facts.append(("done already", str(len(find_progress(inputs, inputs.checksums())[0]))))
+    except InputError as error:
+        facts.append(("WARNING", str(error)))
+    print_facts(facts)
     return Status.DONE
 
 

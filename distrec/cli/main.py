@@ -74,9 +74,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _without_petsc_options(argv: Sequence[str]) -> Sequence[str]:
-    """Hand the first of PETSc's options, and all that follows it, to PETSc."""
-    for i, word in enumerate(argv):
-        if word.startswith(_PETSC_OPTIONS):
-            os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {shlex.join(argv[i:])}"
-            return argv[:i]
-    return argv
+    """Hand PETSc the first of its options and what follows, up to the next of ours, which have two dashes."""
+    ours: list[str] = []
+    theirs: list[str] = []
+    owner = ours
+    for word in argv:
+        owner = theirs if word.startswith(_PETSC_OPTIONS) else ours if word.startswith("--") else owner
+        owner.append(word)
+    if theirs:
+        os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {shlex.join(theirs)}"
+    return ours

@@ -52,7 +52,7 @@ def world() -> Communicator:
     missing = [name for name in ("mpi4py", "petsc4py") if importlib.util.find_spec(name) is None]
     if missing and size != 1:
         raise InputError(
-            f"distrec was started on several ranks, but this Python has no {' and no '.join(missing)}. "
+            f"this run has several ranks, but this Python has no {' and no '.join(missing)}. "
             "Run `make setup` in the checkout and activate .venv, or install the `mpi` extra against a "
             "complex PETSc (see docs/install.md). Without mpirun, distrec runs on one process as it is."
         )

@@ -41,6 +41,8 @@ def read_header(path: Path) -> Header:
     size, needed = path.stat().st_size, header.offset + math.prod(header.shape) * header.dtype.itemsize
     if size < needed:
         raise InputError(f"{path} is truncated: it has {size} bytes and should have {needed}.")
+    if size > needed:
+        raise InputError(f"{path} has {size - needed} bytes after its array. Stack several arrays, and save them once.")
     return header
 
 

@@ -32,6 +32,9 @@ def table(rows: Sequence[dict[str, Any]]) -> str:
     lines = ["# pion correlator C(t) = sum over x, spins and colours of |S(x, t0 + t)|^2"]
     if failed := sorted({row["matrix"] for row in rows if row["converged"] is False}):
         lines.append(f"# NOT CONVERGED: some solves for the fields {failed} missed rtol")
+    lines += [
+        f"# field{i}: {row['file']!r}" for i, row in enumerate(rows[: len(C) * COLUMNS : COLUMNS]) if "file" in row
+    ]
     lines.append("# t " + " ".join(f"C_field{i}" for i in range(len(C))))
     lines += [f"{t} " + " ".join(f"{value:.15e}" for value in values) for t, values in enumerate(C.T)]
     return "\n".join(lines) + "\n"

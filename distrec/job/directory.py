@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from distrec.comm import files
+from distrec.comm import files, npy
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
 from distrec.job.spec import Job
@@ -35,6 +35,7 @@ _INCIDENTAL = {
 }
 
 Row = dict[str, Any]
+Checksums = dict[str, list[dict[str, str]]]
 
 
 def vector_name(index: int) -> str:
@@ -70,43 +71,19 @@ def read_rows(folder: Path) -> tuple[list[Row], int]:
 
 
 class Directory:
-    """Locks a directory and finds what is done already. Nothing in it changes before `begin`.
-
-    Attributes
-    ----------
-    rows : list of dict
-        The finished problems' results.
-    """
+    """Locks a directory and finds what is done already. Nothing in it changes before `begin`."""
 
     def __init__(self, inputs: Inputs, overwrite: bool) -> None:
         self._inputs, self.path = inputs, inputs.directory
         self._checksums = inputs.checksums()
-        self.rows: list[Row] = []
-        self._length = 0
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"output.directory: {self.path} is a file.")
         self.path.mkdir(parents=True, exist_ok=True)
         self._lock = _lock(self.path)
         try:
-            self._inspect(overwrite)
+            _check_inputs_are_safe(self.path, self._checksums)
+            self.rows, self._length = ([], 0) if overwrite else find_progress(inputs, self._checksums)
         except BaseException:
             self.close()
             raise
-
-    def _inspect(self, overwrite: bool) -> None:
-        ours = {path.resolve() for path in self._our_files()}
-        for entry in (*self._checksums["matrices"], *self._checksums["sources"]):
-            if Path(entry["path"]).resolve() in ours:
-                raise InputError(
-                    f"the job would write over its own input {entry['path']}. Choose another output.directory."
-                )
-        if not overwrite:
-            try:
-                self._find_progress()
-            except InputError as error:
-                raise InputError(
-                    f"{error} Choose another output.directory, or replace its results with --overwrite."
-                ) from None
 
     def begin(self, environment: dict[str, Any]) -> None:
         """Clear away what is not a finished result of this job, and record the run."""
@@ -117,7 +94,7 @@ class Directory:
             os.truncate(self.path / RESULTS, self._length)
         else:
             # The results go first and run.json last, so that a kill leaves no result under a wrong job.
-            for path in sorted(self._our_files(), key=lambda path: (path.name != RESULTS, path.name == RUN)):
+            for path in sorted(_our_files(self.path), key=lambda path: (path.name != RESULTS, path.name == RUN)):
                 path.unlink()
         run = {
             "format": FORMAT,
@@ -147,51 +124,70 @@ class Directory:
     def close(self) -> None:
         self._lock.close()
 
-    def _our_files(self) -> list[Path]:
-        return [path for path in self.path.iterdir() if re.fullmatch(_OURS, path.name)]
 
-    def _find_progress(self) -> None:
-        if not (self.path / RUN).exists():
-            if found := self._our_files():
-                raise InputError(f"{self.path} holds {found[0].name}, but no {RUN} that says of which job.")
-            return
-        run = read_run(self.path)
-        rows, length = read_rows(self.path)
-        if not rows and not (self.path / vector_name(1)).exists():
-            return
-        if differences := self._differences(run, len(rows)):
+def find_progress(inputs: Inputs, checksums: Checksums) -> tuple[list[Row], int]:
+    """The results that the job's directory holds of it, and their length in bytes. It changes nothing."""
+    try:
+        return _finished(inputs, checksums)
+    except InputError as error:
+        raise InputError(f"{error} Choose another output.directory, or replace its results with --overwrite.") from None
+
+
+def _finished(inputs: Inputs, checksums: Checksums) -> tuple[list[Row], int]:
+    folder = inputs.directory
+    if not (folder / RUN).exists():
+        if found := _our_files(folder):
+            raise InputError(f"{folder} holds {found[0].name}, but no {RUN} that says of which job.")
+        return [], 0
+    run = read_run(folder)
+    rows, length = read_rows(folder)
+    if not rows and not (folder / vector_name(1)).exists():
+        return [], 0
+    if differences := _differences(inputs, checksums, run, len(rows)):
+        raise InputError(f"{folder} holds the results of another job, which differs in {', '.join(differences)}.")
+    for index in range(len(rows) if inputs.job.output.vectors else 0):
+        if not (folder / vector_name(index)).exists():
+            raise InputError(f"{folder} lacks {vector_name(index)}, which {RESULTS} lists as done.")
+        npy.read_header(folder / vector_name(index))
+    return rows, length
+
+
+def _differences(inputs: Inputs, checksums: Checksums, run: dict[str, Any], done: int) -> list[str]:
+    """The keys and files in which this job differs. Matrices that no result has used yet may come, go or change."""
+    path = inputs.directory / RUN
+    try:
+        # Read as a job file again, an older release's job gains the defaults of any newer keys.
+        old, new = validate(Job, run["job"], str(path)).filled_in(), inputs.job.filled_in()
+        stored = {group: [entry["checksum"] for entry in run["inputs"][group]] for group in checksums}
+    except (KeyError, TypeError):
+        raise InputError(f"{path} is damaged.") from None
+    found = [
+        f"{table}.{key}"
+        for table in new
+        for key in sorted({*old[table], *new[table]} - _INCIDENTAL.get(table, set()))
+        if old[table].get(key) != new[table].get(key)
+    ]
+    used = {"matrices": -(-done // (inputs.source_count * inputs.matrices_per_file)), "sources": done}
+    for group, entries in checksums.items():
+        if len(entries) != len(stored[group]) and (group == "sources" or len(entries) < used[group]):
+            found.append(f"its number of {group}")
+        pairs = zip(entries[: used[group]], stored[group], strict=False)
+        changed = [entry["path"] for entry, checksum in pairs if entry["checksum"] != checksum]
+        found += [f"the contents of {name}" for name in changed[:1]]
+    return found
+
+
+def _our_files(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if re.fullmatch(_OURS, path.name)]
+
+
+def _check_inputs_are_safe(folder: Path, checksums: Checksums) -> None:
+    ours = {path.resolve() for path in _our_files(folder)}
+    for entry in (*checksums["matrices"], *checksums["sources"]):
+        if Path(entry["path"]).resolve() in ours:
             raise InputError(
-                f"{self.path} holds the results of another job, which differs in {', '.join(differences)}."
+                f"the job would write over its own input {entry['path']}. Choose another output.directory."
             )
-        for index in range(len(rows) if self._inputs.job.output.vectors else 0):
-            if not (self.path / vector_name(index)).exists():
-                raise InputError(f"{self.path} lacks {vector_name(index)}, which {RESULTS} lists as done.")
-        self.rows, self._length = rows, length
-
-    def _differences(self, run: dict[str, Any], done: int) -> list[str]:
-        """The keys and files in which this job differs. A file that no result has used yet may be mended."""
-        inputs = self._inputs
-        try:
-            # Read as a job file again, an older release's job gains the defaults of any newer keys.
-            old, new = validate(Job, run["job"], str(self.path / RUN)).filled_in(), inputs.job.filled_in()
-            stored = {group: [entry["checksum"] for entry in run["inputs"][group]] for group in self._checksums}
-        except (KeyError, TypeError):
-            raise InputError(f"{self.path / RUN} is damaged.") from None
-        found = [
-            f"{table}.{key}"
-            for table in new
-            for key in sorted({*old[table], *new[table]} - _INCIDENTAL.get(table, set()))
-            if old[table].get(key) != new[table].get(key)
-        ]
-        used = {"matrices": -(-done // (inputs.source_count * inputs.matrices_per_file)), "sources": done}
-        for group, entries in self._checksums.items():
-            if len(entries) != len(stored[group]):
-                found.append(f"its number of {group}")
-            pairs = zip(entries[: used[group]], stored[group], strict=False)
-            found += [f"the contents of {entry['path']}" for entry, checksum in pairs if entry["checksum"] != checksum][
-                :1
-            ]
-        return found
 
 
 def _lock(folder: Path) -> Any:

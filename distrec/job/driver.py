@@ -62,7 +62,7 @@ class _Run:
             self._directory = directory.Directory(self._inputs, overwrite)
             return len(self._directory.rows)
 
-        self._found = self._comm.on_root(count_done)
+        self._found, self._overwrite = self._comm.on_root(count_done), overwrite
         self._first = self._next = self._checkpoints.starting_point(self._comm, self._found)
 
     def solve_remaining(self) -> None:
@@ -91,7 +91,8 @@ class _Run:
         failed = self._comm.on_root(lambda: sum(row["converged"] is False for row in self._directory.rows))
         say, done, total = self._progress.say, max(self._next, self._found), self._inputs.problem_count
         if paused_by:
-            say(f"Paused by {paused_by} after {done} of {total} problems. Run the job again to go on.")
+            again = "again, with --overwrite," if self._overwrite and not done else "again"
+            say(f"Paused by {paused_by} after {done} of {total} problems. Run the job {again} to go on.")
             return Status.PAUSED
         if done > self._found:
             say(

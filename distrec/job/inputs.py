@@ -1,5 +1,6 @@
 """The files that a job reads: finding them, checking their headers, and telling when they have changed."""
 
+import functools
 import glob
 import hashlib
 import math
@@ -7,6 +8,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from distrec.comm import npy
 from distrec.comm.decomposition import spell
@@ -15,7 +17,7 @@ from distrec.job.spec import Job, read_job
 from distrec.lattice.formats import detect
 from distrec.matrices.files import read_matrix
 
-# A file of up to this many pieces is hashed whole. Of a larger one, this many are, evenly spaced.
+# A gauge file of up to this many pieces is hashed whole. Of a larger one, this many are, evenly spaced.
 _PIECE, _PIECES = 1 << 20, 64
 
 
@@ -73,13 +75,15 @@ class Inputs:
     def checksums(self) -> dict[str, list[dict[str, str]]]:
         """For run.json: those of the matrix files, and of each source's file."""
         groups = {"matrices": self.matrix_files, "sources": [header.path for header, _ in self.source_files]}
-        sums = {path: _checksum(path) for path in {path for paths in groups.values() for path in paths}}
+        fields = self.matrix_files if self.job.operator.kind == "wilson" else ()
+        sums = {path: _checksum(path, path in fields) for path in {path for paths in groups.values() for path in paths}}
         return {name: [{"path": str(path), "checksum": sums[path]} for path in paths] for name, paths in groups.items()}
 
 
 def survey(path: Path) -> Inputs:
     """Read a job file and the headers of its inputs, on this process alone. All mistakes are listed at once."""
-    job, folder, mistakes = read_job(path), path.parent, Mistakes()
+    folder, mistakes = path.parent, Mistakes()
+    job = read_job(path, functools.partial(_look_for_files, folder))
     operator = job.operator
     key = "operator.gauge" if operator.kind == "wilson" else "operator.path"
     matrix_files = _expand(folder, operator.gauge + operator.path, key, mistakes)
@@ -108,10 +112,24 @@ def survey(path: Path) -> Inputs:
         with mistakes:
             header = npy.read_header(file)
             source_files += [(header, i) for i in range(_sources_in(header, shape, operator.shape) if shape else 0)]
-    mistakes.raise_any(str(path))
     inputs = Inputs(job, folder, tuple(matrix_files), shape, real, entries, tuple(source_files[: job.sources.count]))
-    _check_sources(inputs, len(source_files))
+    if shape and (source_files or job.sources.kind != "file"):
+        with mistakes:
+            _check_sources(inputs, len(source_files))
+    nearest = next(place for place in (inputs.directory, *inputs.directory.absolute().parents) if place.exists())
+    if not nearest.is_dir():
+        mistakes.add(f"output.directory: {nearest} is a file.")
+    mistakes.raise_any(str(path))
     return inputs
+
+
+def _look_for_files(folder: Path, tables: dict[str, Any], mistakes: Mistakes) -> None:
+    """Those of a job whose keys have mistakes."""
+    for table, key in (("operator", "gauge"), ("operator", "path"), ("sources", "path")):
+        value = tables[table].get(key) if isinstance(tables.get(table), dict) else None
+        names = value if isinstance(value, list) else [value]
+        usable = tuple(name for name in names if isinstance(name, str) and name and "\0" not in name)
+        _expand(folder, usable, f"{table}.{key}", mistakes)
 
 
 def _expand(folder: Path, patterns: tuple[str, ...], key: str, mistakes: Mistakes) -> list[Path]:
@@ -125,6 +143,8 @@ def _expand(folder: Path, patterns: tuple[str, ...], key: str, mistakes: Mistake
                 key=lambda text: [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", text))]
             )
             files = [folder / match for match in matches if (folder / match).is_file()]
+            for link in (folder / match for match in matches if not (folder / match).exists()):
+                raise InputError(f"{key}: {link} is a link to a file that does not exist.")
             if not files:
                 what = (
                     "is not a file" if matches else "matches no file" if glob.escape(name) != name else "does not exist"
@@ -164,10 +184,11 @@ def _check_sources(inputs: Inputs, in_files: int) -> None:
         )
 
 
-def _checksum(path: Path) -> str:
+def _checksum(path: Path, may_sample: bool) -> str:
+    """Two gauge fields differ everywhere, but two sources or matrices may differ in one entry."""
     size, digest = path.stat().st_size, hashlib.sha256()
     with path.open("rb") as file:
-        if size <= _PIECE * _PIECES:
+        if size <= _PIECE * _PIECES or not may_sample:
             return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
         for i in range(_PIECES):
             file.seek(i * (size - _PIECE) // (_PIECES - 1))

@@ -65,7 +65,7 @@ class Plan:
         facts += [
             ("memory per rank", f"{spell_bytes(self.expected)} expected, with {self.basis} Krylov vectors"),
             ("least budget", f"{spell_bytes(self.least)} per rank, or the run is refused"),
-            ("most memory", f"{spell_bytes(self.most)} per rank, with the basis full"),
+            ("most memory", f"{spell_bytes(max(self.least, self.most))} per rank, with the basis full"),
             (
                 "output",
                 f"{spell_bytes(self.output)}, and a checkpoint of up to {spell_bytes(self.checkpoint)}",

@@ -40,7 +40,7 @@ def matrices(comm: Communicator, inputs: Inputs, first: int, say: Callable[[str]
         yield Matrix(0, laplace_operator(comm, spec.shape))
     for i, path in list(enumerate(inputs.matrix_files))[first // per_file :]:
         if spec.kind == "matrix":
-            yield Matrix(i, files.load(comm, path, spec.variable))
+            yield Matrix(i, files.load(comm, path, spec.variable), {"file": str(path)})
         else:
             yield from _wilson_matrices(comm, inputs, i, first, say)
 
@@ -52,11 +52,12 @@ def _wilson_matrices(
     spec, count = inputs.job.operator, inputs.matrices_per_file
     gauge = _gauge_field(comm, inputs, inputs.matrix_files[file], say)
     kappa = spec.kappa
+    facts: dict[str, Any] = {"file": str(inputs.matrix_files[file])}
     if spec.kappa_factor:
         critical = critical_kappa(gauge, mu=spec.mu, boundary=spec.boundary)
         kappa = spec.kappa_factor * critical
+        facts |= {"kappa": kappa, "critical_kappa": critical}
         say(f"critical kappa {critical:.11f}, so kappa = {kappa:.11f}")
-    facts = {"kappa": kappa, "critical_kappa": critical} if spec.kappa_factor else {}
     for step, number in enumerate(range(file * count, (file + 1) * count)):
         if step and spec.perturb:
             gauge = perturbed(gauge, spec.perturb.delta, (spec.perturb.seed, number))

@@ -42,6 +42,8 @@ def write_report(folder: Path, page: Path | None = None) -> Path:
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{folder} is damaged: its results lack or misstate {error}.") from None
     page = page or folder / directory.REPORT
+    if page.exists() and page.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{page} exists and is not an HTML page. Choose another name for the report.")
     files.write_text(page, text)
     return page
 

@@ -3,13 +3,14 @@
 import codecs
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
 from pydantic import BeforeValidator, Field
 
-from distrec.errors import InputError
+from distrec.errors import InputError, Mistakes
 from distrec.krylov.functions import NAMED, Exp, Function, Power, Sign
 from distrec.lattice.formats.description import Hints
 from distrec.lattice.overlap import OverlapSettings, check_rho
@@ -215,11 +216,11 @@ class Job(Model):
         return filled
 
 
-def read_job(path: Path) -> Job:
+def read_job(path: Path, look_further: Callable[[Any, Mistakes], None] | None = None) -> Job:
     with path.open("rb") as file:
         text = _decode(path, file.read(_LONGEST_JOB))
     try:
-        return validate(Job, tomllib.loads(text), str(path))
+        return validate(Job, tomllib.loads(text), str(path), look_further)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_hint(text, str(error))}") from None
 
@@ -246,7 +247,7 @@ def _hint(text: str, error: str) -> str:
         (r"=\s*[-+]?\d+,\d", "Use a decimal point."),
         (r"=\s*[-+]?(\.\d|\d+\.(\s|$|[eE]))", "A number needs a digit on each side of its point."),
         (r"=\s*(True|False)\b", "Write true or false."),
-        (r"=\s*[A-Za-z./]", "Text needs quotes."),
+        (r"=\s*([A-Za-z./]|[\d-]+:|\d+\s*[KMGT]i?B)", "Text needs quotes."),
     ):
         if re.search(pattern, line):
             return f" The line is `{line[:100]}`. {advice}"

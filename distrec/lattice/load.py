@@ -169,6 +169,11 @@ def check_plaquette(loaded: Loaded) -> Loaded:
             if file.doubtful != name or not loaded.checksum_holds:
                 raise InputError(f"{file.path} is damaged: {mismatch}.")
             loaded.notes.append(f"{mismatch}. The checksum holds, so the stored value was ignored")
+    if file.format == "ildg-bare":
+        loaded.notes.append(
+            f"it has no extents to check yours against. They give the plaquette {loaded.plaquette:.6f}, and wrong "
+            "ones would lower it"
+        )
     return loaded
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import random
 import resource
 import shutil
@@ -154,6 +155,40 @@ def test_damaged_later_field_can_be_mended_and_the_job_resumed(tmp_path):
     np.save(tmp_path / "second.npy", links(SMALL))
     assert cli("run", job) == 0
     assert relative_error(np.load(tmp_path / "out/x_0001.npy"), np.load(tmp_path / "out/x_0000.npy")) < 2e-10
+
+
+def test_ensemble_may_grow_at_its_end_only(tmp_path, capsys):
+    job = write_job(tmp_path, operator={"gauge": "conf.*.npy"})
+    for number, status in ((10, 0), (11, 0), (9, 2)):
+        np.save(tmp_path / f"conf.{number}.npy", links(SMALL, seed=number))
+        assert cli("run", job) == status
+    assert "conf.9.npy" in capsys.readouterr().err
+    assert [row["file"] for row in rows(tmp_path / "out")] == [str(tmp_path / f"conf.{n}.npy") for n in (10, 11)]
+
+
+def test_one_changed_entry_of_a_large_source_is_noticed(tmp_path, monkeypatch):
+    monkeypatch.setattr("distrec.job.inputs._PIECE", 2)
+    job, b = write_job(tmp_path, sources={"kind": "file", "path": "b.npy"}), np.ones(12 * np.prod(SMALL))
+    for b[5], status in ((1, 0), (2, 2)):
+        np.save(tmp_path / "b.npy", b)
+        assert cli("run", job) == status
+
+
+def test_results_are_neither_overwritten_by_a_report_nor_trusted_when_cut(tmp_path, capsys):
+    job, out = write_job(tmp_path), tmp_path / "out"
+    assert cli("run", job) == 0
+    assert cli("report", out, "-o", out / "results.jsonl") == 2
+    assert cli("plan", job) == 0
+    assert capsys.readouterr().out.split()[-3:] == ["done", "already", "1"]
+    os.truncate(out / "x_0000.npy", 200)
+    assert cli("run", job) == 2
+    assert "x_0000.npy is truncated" in capsys.readouterr().err
+
+
+def test_our_flags_count_after_those_of_petsc(tmp_path, monkeypatch):
+    monkeypatch.setenv("PETSC_OPTIONS", "")
+    assert cli("run", write_job(tmp_path), "-ksp_max_it", 900, "--walltime", 0.001) == 75
+    assert os.environ["PETSC_OPTIONS"].split() == ["-ksp_max_it", "900"]
 
 
 def test_fixed_steps_resume_with_the_same_space(tmp_path):

@@ -137,3 +137,25 @@ def test_other_bad_input(tmp_path, capsys):
     np.save(tmp_path / "b.npy", np.nan * gaussian((*SMALL[::-1], 4, 3)))
     assert "b.npy" in refusal(capsys, write_job(tmp_path, sources={"kind": "file", "path": "b.npy"}))
     assert cli("run") == cli("frobnicate") == cli("plan", "job.toml", "--ranks", 0) == 2
+
+
+def test_missing_files_are_listed_with_mistaken_keys(tmp_path, capsys):
+    (tmp_path / "conf.1").touch()
+    (tmp_path / "conf.2").symlink_to("purged")
+    assert cli("plan", write_job(tmp_path, operator={"gauge": ["conf.*", "nowhere"], "muu": 0.3})) == 2
+    message = capsys.readouterr().err
+    assert all(part in message for part in ("Did you mean mu?", "conf.2 is a link", "nowhere does not exist"))
+
+
+def test_plan_refuses_an_output_directory_under_a_file(tmp_path, capsys):
+    assert cli("plan", write_job(tmp_path, output={"directory": "field.npy/out"})) == 2
+    assert "field.npy is a file" in capsys.readouterr().err
+
+
+def test_sources_saved_one_after_another_are_refused(tmp_path, capsys):
+    with (tmp_path / "b.npy").open("wb") as file:
+        np.save(file, np.ones(5))
+        np.save(file, np.ones(5))
+    tables = {"operator": {"kind": "laplace", "shape": [5]}, "sources": {"kind": "file", "path": "b.npy"}}
+    assert cli("plan", write_job(tmp_path, **tables)) == 2
+    assert "after its array" in capsys.readouterr().err
