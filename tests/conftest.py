@@ -7,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+from distrec import InputError
+from distrec.comm import petsc
 from distrec.comm.communicator import Communicator
 from distrec.comm.launch import launched_as, world
 
@@ -29,6 +31,16 @@ def pytest_runtest_logreport(report):
     if report.failed and size != 1:
         print(f"\nrank {rank}: {report.nodeid} failed\n{report.longreprtext}", file=sys.__stderr__, flush=True)
         world().mpi.Abort(1)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except InputError as error:
+        if "built for float64" not in str(error) or petsc.has_complex():
+            raise
+        pytest.skip("this PETSc has real scalars")
 
 
 @pytest.fixture(autouse=True)

@@ -40,10 +40,10 @@ def verify_su3(gauge: GaugeField, name: str, *, rows: int = 3, strict: bool = Fa
             last += np.eye(3)
         typical = max(comm.gather(float(np.median(su3.distance(next(batches(gauge.links)))))))
         limit = min(TOLERANCE, max(_OUTLIER_RATIO * typical, _NEGLIGIBLE)) if strict else TOLERANCE
-        strays = sum(np.count_nonzero(~(su3.distance(batch, rows=rows) < limit)) for batch in batches(gauge.links))
+        local = sum(np.count_nonzero(~(su3.distance(batch, rows=rows) < limit)) for batch in batches(gauge.links))
     if is_open:
         last[...] = 0
-    if strays := int(comm.sum(strays)):
+    if strays := int(comm.sum(local)):
         if not_finite := count_not_finite(gauge):
             raise InputError(f"{name} has NaN or infinite entries, in {not_finite} of its links.")
         raise InputError(
