@@ -48,7 +48,7 @@ def test_every_variant_gives_the_same_links(comm, folder, variant):
         assert (loaded.file.format, loaded.gauge.lattice) == (name, LATTICE)
         assert np.abs(loaded.gauge.links - U[loaded.gauge.slices]).max() < (3e-7 if width == "4" else 1e-14)
         assert loaded.plaquette == pytest.approx(plaquette(U), abs=1e-7)
-        assert bool(loaded.notes) == ("dummy" in variant or "bare" in variant)
+        assert bool(loaded.notes) == ("dummy" in variant or variant.startswith("bare"))
 
 
 @pytest.mark.mpi
