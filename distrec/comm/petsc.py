@@ -28,7 +28,7 @@ def load() -> Any:
         from mpi4py import MPI  # noqa: F401
 
         if "petsc4py.PETSc" not in sys.modules:
-            petsc4py.init([sys.argv[0], "-no_signal_handler"])  # its handler would turn a pause into an abort
+            petsc4py.init(["distrec", "-no_signal_handler"])  # its handler would turn a pause into an abort
         from petsc4py import PETSc
     except ImportError as error:
         raise InputError(
