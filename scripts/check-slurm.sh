@@ -102,12 +102,15 @@ grep -q -E -e "--mpi=pmi2|direct launched" none.out
 echo "ok: srun --mpi=none is stopped"
 
 # SLURM looks at time limits every 30 s, so the signal comes within the first minute.
-write_job long.toml conf.10 250 long
+write_job long.toml conf.10 100000 long
+echo "vectors = false" >>long.toml
 id=$(submit --time=3 --signal=USR1@120 "$root/jobs/many-nodes.slurm" long.toml)
 wait_until "grep -qs 'Paused by SIGUSR1' slurm-$id.out"
 wait_until "[[ \$(squeue -hj $id -o %T) == PENDING ]]"
-scontrol update JobId="$id" TimeLimit=30
+before=$(wc -l <long/results.jsonl)
+wait_until "((\$(wc -l <long/results.jsonl) > $before))"
+scancel "$id"
 wait_until "[[ -z \$(squeue -hj $id) ]]"
-grep -q "resuming after" "slurm-$id.out"
-has_all long 250
+grep -q "resuming after $before of" "slurm-$id.out"
+has_all long "$(wc -l <long/results.jsonl)"
 echo "ok: requeue on the time-limit signal"
