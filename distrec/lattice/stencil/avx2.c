@@ -40,20 +40,18 @@ INLINE Half project(const double *colour, int mu, int s)
 
 INLINE Sum lift(Sum sum, Sum r, int mu, int s) { return add_G(sum, r, mu, mu == T ? s : -s); }
 
-/* The real and imaginary parts of the link give six independent sums, which keeps both FMA units busy. */
+/* The link's imaginary parts come first. Their sum is then turned by i within the first product with a real part. */
 INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
 {
-    Sum re[3], im[3];
-    EACH_COLOUR(column) EACH_COLOUR(row) {
-        const double *u = link + ENTRY(row, column, dagger);
-        im[row] = column ? _mm256_fmadd_pd(_mm256_set1_pd(u[1]), h[column], im[row]) : scale(h[column], u[1]);
-        re[row] = column ? _mm256_fmadd_pd(_mm256_set1_pd(u[0]), h[column], re[row]) : scale(h[column], u[0]);
-    }
-    EACH_COLOUR(row) {
-        Sum turned = swap_parts(im[row]);
-        r[row] = dagger ? _mm256_fmadd_pd(turned, _mm256_setr_pd(1, -1, 1, -1), re[row])
-                        : _mm256_addsub_pd(re[row], turned);
-    }
+#define RE(row, column) _mm256_set1_pd(link[ENTRY(row, column, dagger)])
+#define IM(row, column) _mm256_set1_pd(link[ENTRY(row, column, dagger) + 1])
+    EACH_COLOUR(row) r[row] = _mm256_mul_pd(IM(row, 0), h[0]);
+    EACH_COLOUR(row) r[row] = _mm256_fmadd_pd(IM(row, 1), h[1], r[row]);
+    EACH_COLOUR(row) r[row] = swap_parts(_mm256_fmadd_pd(IM(row, 2), h[2], r[row]));
+    EACH_COLOUR(row) r[row] = dagger ? _mm256_fmsubadd_pd(RE(row, 0), h[0], r[row])
+                                     : _mm256_fmaddsub_pd(RE(row, 0), h[0], r[row]);
+    EACH_COLOUR(row) r[row] = _mm256_fmadd_pd(RE(row, 1), h[1], r[row]);
+    EACH_COLOUR(row) r[row] = _mm256_fmadd_pd(RE(row, 2), h[2], r[row]);
 }
 
 INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y)

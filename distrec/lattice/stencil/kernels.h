@@ -17,7 +17,8 @@
 /* In place of the distance to a neighbour that another rank holds. */
 #define REMOTE PTRDIFF_MAX
 
-enum { TILE_PLANES = 4, TILE_PLANE_SITES = 768 };
+/* The sites of a tile at one time, and at most in one of its planes. */
+enum { TILE_SITES = 3200, TILE_PLANE_SITES = 768 };
 
 typedef struct {
     Sum upper[3], lower[3];
@@ -27,6 +28,8 @@ typedef struct {
 typedef struct {
     ptrdiff_t ahead, behind;
 } Neighbours;
+
+INLINE ptrdiff_t at_most(ptrdiff_t n, ptrdiff_t limit) { return n < limit ? n : limit; }
 
 INLINE ptrdiff_t stride_of(const Block *b, int mu)
 {
@@ -49,26 +52,20 @@ INLINE void hop(Sum r[3], const double *link, const double *psi, int mu, int s)
     multiply(r, link, h, s == BACKWARD);
 }
 
-INLINE void add_hop(Spinor *sum, const Sum r[3], int mu, int s, double time_weight)
-{
-    EACH_COLOUR(c) {
-        Sum weighted = mu == T ? scale(r[c], time_weight) : r[c];
-        sum->upper[c] = add(sum->upper[c], weighted);
-        sum->lower[c] = lift(sum->lower[c], weighted, mu, s);
-    }
-}
-
+/* The two hops in a direction are lifted together, which halves the shuffles. */
 INLINE void add_direction(Spinor *sum, const double *psi, const double *links, int mu, Neighbours n,
                           const double time_weights[2])
 {
-    Sum r[3];
-    if (n.ahead != REMOTE) {
-        hop(r, links + mu * LINK, psi + n.ahead * SPINOR, mu, FORWARD);
-        add_hop(sum, r, mu, FORWARD, time_weights[0]);
-    }
-    if (n.behind != REMOTE) {
-        hop(r, links + n.behind * SITE_LINKS + mu * LINK, psi + n.behind * SPINOR, mu, BACKWARD);
-        add_hop(sum, r, mu, BACKWARD, time_weights[1]);
+    Sum forward[3] = {0}, backward[3] = {0};
+    if (n.ahead != REMOTE)
+        hop(forward, links + mu * LINK, psi + n.ahead * SPINOR, mu, FORWARD);
+    if (n.behind != REMOTE)
+        hop(backward, links + n.behind * SITE_LINKS + mu * LINK, psi + n.behind * SPINOR, mu, BACKWARD);
+    EACH_COLOUR(c) {
+        Sum f = mu == T ? scale(forward[c], time_weights[0]) : forward[c];
+        Sum b = mu == T ? scale(backward[c], time_weights[1]) : backward[c];
+        sum->upper[c] = add(sum->upper[c], add(b, f));
+        sum->lower[c] = lift(sum->lower[c], add(b, scale(f, -1)), mu, BACKWARD);
     }
 }
 
@@ -103,12 +100,13 @@ TARGET static void sweep(const Block *block, const double *x, double *out, doubl
                          const double *y)
 {
     const Block b = *block;
-    const ptrdiff_t rows = TILE_PLANE_SITES / b.extent[X] + 1;
+    const ptrdiff_t rows = at_most(TILE_PLANE_SITES / b.extent[X] + 1, b.extent[Y]);
+    const ptrdiff_t planes = TILE_SITES / at_most(rows * b.extent[X], TILE_PLANE_SITES);
     for (ptrdiff_t y0 = 0; y0 < b.extent[Y]; y0 += rows)
-        for (ptrdiff_t z0 = 0; z0 < b.extent[Z]; z0 += TILE_PLANES)
+        for (ptrdiff_t z0 = 0; z0 < b.extent[Z]; z0 += planes)
             for (ptrdiff_t it = 0; it < b.extent[T]; it++)
-                for (ptrdiff_t iz = z0; iz < z0 + TILE_PLANES && iz < b.extent[Z]; iz++)
-                    for (ptrdiff_t iy = y0; iy < y0 + rows && iy < b.extent[Y]; iy++)
+                for (ptrdiff_t iz = z0; iz < at_most(z0 + planes, b.extent[Z]); iz++)
+                    for (ptrdiff_t iy = y0; iy < at_most(y0 + rows, b.extent[Y]); iy++)
                         sweep_row(&b, x, out, alpha, beta, y, iy, iz, it);
 }
 
