@@ -10,7 +10,7 @@ from distrec.comm.decomposition import DIRECTIONS, Decomposition
 
 
 class Halo:
-    """Buffers for two faces in each split direction, and the scatter between them. All calls are collective.
+    """Buffers for two faces in each split direction, and the scatter between them. All but `progress` is collective.
 
     For each direction in turn, `send` holds the face for the rank behind, then that for the rank ahead.
     After `begin` and `end`, `received` holds the face from the rank ahead, then that from the rank behind.
@@ -23,7 +23,7 @@ class Halo:
     """
 
     def __init__(self, block: Decomposition, width: int) -> None:
-        self._stopwatch = block.comm.stopwatch
+        self._stopwatch, self._mpi = block.comm.stopwatch, block.comm.mpi
         faces = list(itertools.product([mu for mu in DIRECTIONS if block.grid[mu] > 1], (1, -1)))
         sizes = [width * block.volume // block.extents[mu] for mu, _ in faces]
         self.send, self.received = aligned_empty((sum(sizes),)), aligned_empty((sum(sizes),))
@@ -44,6 +44,11 @@ class Halo:
     def begin(self) -> None:
         with self._stopwatch("halo_wait"):
             self._scatter.begin(self._from, self._to)
+
+    def progress(self) -> None:
+        """Let the transfer go on, without waiting. Most MPI libraries move a long message only within a call."""
+        with self._stopwatch("halo_wait"):
+            self._mpi.Iprobe()
 
     def end(self) -> None:
         with self._stopwatch("halo_wait"):

@@ -22,6 +22,8 @@ _TIME = 3
 _LARGEST_MU = 100
 # The time of one application, in units of the time to read one vector.
 _COST = 8.0
+# While the halo travels, the sweep stops to let MPI work: this often, but only after so many sites.
+_MOST_PARTS, _FEWEST_SITES = 8, 1024
 
 
 def simd_path() -> str:
@@ -111,6 +113,7 @@ class WilsonOperator:
 
         self._stencil = self._make_stencil(self.mass, gamma5=form != "D")
         self._halo = Halo(block, _HALF_SPINOR) if block.comm.size > 1 else None
+        self._parts = min(_MOST_PARTS, math.ceil(block.volume / _FEWEST_SITES))
         self._halfway = aligned_empty((self.size,)) if form == "Q2" else None
 
     def __matmul__(self, field: Array) -> Array:
@@ -135,13 +138,16 @@ class WilsonOperator:
     def _hop(self, stencil: _stencil.Stencil, x: Array, out: Array, alpha: float, beta: float, y: Array | None) -> None:
         self.matvecs += 1
         halo = self._halo
-        if halo:
-            stencil.pack(x, halo.send)
-            halo.begin()
-        stencil.sweep(x, out, alpha, beta, y)
-        if halo:
-            halo.end()
-            stencil.unpack(halo.received, out, alpha)
+        if not halo:
+            stencil.sweep(x, out, alpha, beta, y, 0, 1)
+            return
+        stencil.pack(x, halo.send)
+        halo.begin()
+        for part in range(self._parts):
+            halo.progress()
+            stencil.sweep(x, out, alpha, beta, y, part, self._parts)
+        halo.end()
+        stencil.unpack(halo.received, out, alpha)
 
     def dirac(self, mass: float) -> Operator:
         """D at another mass, on the same links. Its products count as this operator's."""

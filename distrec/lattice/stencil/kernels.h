@@ -97,17 +97,19 @@ INLINE void sweep_row(const Block *b, const double *x, double *out, double alpha
 
 /* A tile in (y, z) is followed through all times, so that its neighbours in time are still in cache. */
 TARGET static void sweep(const Block *block, const double *x, double *out, double alpha, double beta,
-                         const double *y)
+                         const double *y, int part, int parts)
 {
     const Block b = *block;
     const ptrdiff_t rows = at_most(TILE_PLANE_SITES / b.extent[X] + 1, b.extent[Y]);
     const ptrdiff_t planes = TILE_SITES / at_most(rows * b.extent[X], TILE_PLANE_SITES);
-    for (ptrdiff_t y0 = 0; y0 < b.extent[Y]; y0 += rows)
-        for (ptrdiff_t z0 = 0; z0 < b.extent[Z]; z0 += planes)
-            for (ptrdiff_t it = 0; it < b.extent[T]; it++)
-                for (ptrdiff_t iz = z0; iz < at_most(z0 + planes, b.extent[Z]); iz++)
-                    for (ptrdiff_t iy = y0; iy < at_most(y0 + rows, b.extent[Y]); iy++)
-                        sweep_row(&b, x, out, alpha, beta, y, iy, iz, it);
+    const ptrdiff_t tiles_in_y = (b.extent[Y] - 1) / rows + 1, tiles_in_z = (b.extent[Z] - 1) / planes + 1;
+    const ptrdiff_t slices = tiles_in_y * tiles_in_z * b.extent[T];
+    for (ptrdiff_t slice = slices * part / parts; slice < slices * (part + 1) / parts; slice++) {
+        const ptrdiff_t tile = slice / b.extent[T], y0 = tile / tiles_in_z * rows, z0 = tile % tiles_in_z * planes;
+        for (ptrdiff_t iz = z0; iz < at_most(z0 + planes, b.extent[Z]); iz++)
+            for (ptrdiff_t iy = y0; iy < at_most(y0 + rows, b.extent[Y]); iy++)
+                sweep_row(&b, x, out, alpha, beta, y, iy, iz, slice % b.extent[T]);
+    }
 }
 
 /* Runs over the sites with coordinate 0 in direction mu. The opposite face lies `across` sites further. */

@@ -58,6 +58,14 @@ static int are_apart(const Py_buffer *x, const Py_buffer *out)
     return apart;
 }
 
+static int is_part(int part, int parts)
+{
+    int valid = 0 <= part && part < parts;
+    if (!valid)
+        PyErr_Format(PyExc_ValueError, "a sweep in %d parts has no part %d", parts, part);
+    return valid;
+}
+
 static int set_up(Stencil *self, PyObject *args)
 {
     Block *b = &self->block;
@@ -127,13 +135,14 @@ static PyObject *stencil_sweep(Stencil *self, PyObject *args)
 {
     Py_buffer x, out, y;
     double alpha, beta;
-    if (!PyArg_ParseTuple(args, "y*w*ddz*", &x, &out, &alpha, &beta, &y))
+    int part, parts;
+    if (!PyArg_ParseTuple(args, "y*w*ddz*ii", &x, &out, &alpha, &beta, &y, &part, &parts))
         return NULL;
     int ok = has_size(&x, self->field_bytes, "x") && has_size(&out, self->field_bytes, "out") &&
-             (!y.buf || has_size(&y, self->field_bytes, "y")) && are_apart(&x, &out);
+             (!y.buf || has_size(&y, self->field_bytes, "y")) && are_apart(&x, &out) && is_part(part, parts);
     if (ok) {
         Py_BEGIN_ALLOW_THREADS
-        self->kernels->sweep(&self->block, x.buf, out.buf, alpha, beta, y.buf);
+        self->kernels->sweep(&self->block, x.buf, out.buf, alpha, beta, y.buf, part, parts);
         Py_END_ALLOW_THREADS
     }
     PyBuffer_Release(&y);

@@ -45,8 +45,10 @@ typedef struct {
 typedef struct {
     /* Fill the halo buffer that the neighbouring ranks need. */
     void (*pack)(const Block *, const double *x, double *halo);
-    /* out = alpha A x + beta y, less the hops from other ranks. y may be NULL, x or out. */
-    void (*sweep)(const Block *, const double *x, double *out, double alpha, double beta, const double *y);
+    /* out = alpha A x + beta y, less the hops from other ranks, on one of `parts` shares of the sites.
+     * y may be NULL, x or out. */
+    void (*sweep)(const Block *, const double *x, double *out, double alpha, double beta, const double *y,
+                  int part, int parts);
     /* Add alpha times the hops from other ranks to out. */
     void (*unpack)(const Block *, const double *halo, double *out, double alpha);
 } Kernels;
