@@ -8,6 +8,7 @@ import pytest
 from support import GAMMA, GAMMA5, ROOT, dense_wilson, gaussian, grids, links, su3, times_gamma5, transformed
 
 from distrec import InputError, WilsonOperator, critical_kappa, read_gauge
+from distrec.arrays import aligned_empty
 from distrec.lattice import _stencil, reference, wilson
 from distrec.lattice.sequences import perturbed
 
@@ -75,6 +76,19 @@ def test_stencil_equals_the_plain_operator(lattice):
     )
     assert np.abs(D @ psi - reference.wilson_dirac(gauge, 1 / 0.26 - 4, -0.2, psi)).max() < 1e-13
     D.close()
+
+
+@pytest.mark.usefixtures("_each_path")
+def test_stores_past_the_cache_on_a_large_block_at_any_alignment():
+    small = links((4, 4, 4, 4), 1.0)
+    psi = gaussian((4, 4, 4, 4, 4, 3))
+    exact = (dense_wilson(small, -1.1, 0.4, False) @ psi.ravel()).reshape(psi.shape)
+    U, psi, exact = (np.tile(a, (2, 4, 4, 4, *[1] * (a.ndim - 4))) for a in (small, psi, exact))
+    D = WilsonOperator(read_gauge(U), mass=-1.1, mu=0.4, boundary="periodic", form="D")
+    x, room = D.layout.to_vector(psi, complex), aligned_empty((D.size + 1,))
+    for out in (room[:-1], room[1:]):
+        D.apply(x, out, 0.3, -0.7, x)
+        assert np.abs(D.layout.to_field(out) - (0.3 * exact - 0.7 * psi)).max() < 1e-13
 
 
 @pytest.mark.mpi

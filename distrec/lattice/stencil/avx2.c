@@ -54,14 +54,18 @@ INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
     EACH_COLOUR(row) r[row] = _mm256_fmadd_pd(RE(row, 2), h[2], r[row]);
 }
 
-INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y)
+INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y,
+                         int stream)
 {
     upper = scale(upper, a), lower = scale(lower, b);
     if (y) {
         upper = add(upper, scale(load_upper(y), beta));
         lower = add(lower, scale(load_lower(y), beta));
     }
-    store_half(out, upper), store_half(out + HALF_COLOUR, lower);
+    if (stream)
+        _mm256_stream_pd(out, upper), _mm256_stream_pd(out + HALF_COLOUR, lower);
+    else
+        store_half(out, upper), store_half(out + HALF_COLOUR, lower);
 }
 
 #include "kernels.h"

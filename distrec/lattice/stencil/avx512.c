@@ -43,6 +43,15 @@ INLINE Vector load(const double *p, size_t count)
 
 INLINE void store(double *p, Vector v, size_t count) { memcpy(p, &v, count * sizeof(double)); }
 
+INLINE void store_past_cache(double *p, Vector v)
+{
+#ifdef EMULATE_AVX512
+    store(p, v, COLOUR);
+#else
+    _mm512_stream_pd(p, v);
+#endif
+}
+
 INLINE Vector repeat_pair(const double *p)
 {
 #ifdef EMULATE_AVX512
@@ -101,12 +110,16 @@ INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
     }
 }
 
-INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y)
+INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y,
+                         int stream)
 {
     Vector result = fold(upper, lower) * (Vector){a, a, a, a, b, b, b, b};
     if (y)
         result += load(y, COLOUR) * beta;
-    store(out, result, COLOUR);
+    if (stream)
+        store_past_cache(out, result);
+    else
+        store(out, result, COLOUR);
 }
 
 #include "kernels.h"
