@@ -29,9 +29,11 @@ class _OtherEnd(Exp):
 
 def _sequences() -> Iterator[tuple[str, list[Any], int]]:
     """Labels, operators, and how often to repeat a sequence that is too short to time."""
-    for name, path in (field("toolbox"), field("milc8"), ("the quickstart field", QUICKSTART)):
+    cases = dict([field("toolbox"), field("milc8"), ("the quickstart field", QUICKSTART)]).items()
+    for name, path in cases:
         yield name, [wilson(path)] * _COUNT, 1
-    yield "the quickstart field, mu 0", [wilson(QUICKSTART, mu=0)] * _COUNT, 1
+    for name, path in cases:
+        yield f"{name}, mu 0", [wilson(path, mu=0)] * _COUNT, 1
     name, path = field("paper4")
     start = read_gauge(path)
     kappa = 4 / 3 * critical_kappa(start, mu=0.3, boundary="periodic")

@@ -21,14 +21,19 @@ from distrec.krylov.space import RecycledSpace, orthonormal_basis
 # U counts as settled after this many problems that it did not speed up by the factor below.
 _PATIENCE = 3
 _IMPROVEMENT = 0.98
-# Until it has settled, U is expected to cut the steps by this factor in the end.
-_HOPE = 0.7
+# A new U is expected to cut the steps by this factor in the end, and a hard problem's to so many times their square
+# root. With each problem that uses U, the gain that is still expected shrinks by the same factor.
+_HOPE, _HOPE_IF_HARD = 0.7, 4
 # C is formed anew once updates have multiplied its rounding error by this, even if no result has shown it.
 _MUCH_DRIFT = 1e12
 # A multiplication and addition for each entry of a complex vector, within a product of blocks.
 _BLOCK_COST = 0.45
 # The interpreter's and LAPACK's part of a step and of a projection, in doubles that could be read meanwhile.
 _STEP_OVERHEAD, _PROJECTION_OVERHEAD = 3e5, 3e6
+# The passes over a vector in a step of Lanczos.
+_LANCZOS_COST = 6
+# Orthogonalisation is no great cost below this order, or below this many entries of the basis.
+_SMALL_ORDER, _SMALL_BASIS = 2048, 10**6
 _FEWEST = 8
 # Below this log(1/tolerance), a projection seldom needs more than V*U and V*C.
 _ROUGH = 15
@@ -71,6 +76,9 @@ class Recycler:
         # Moves to a new matrix: whether one is under trial, and how many to leave out after a loss.
         self._on_trial = False
         self._pause = self._next_pause = 0
+        # Problems on this matrix, those of them that used U, and whether the present one is worth learning from.
+        self._problems = self._recycled_problems = 0
+        self._learning = True
         self.revision = 0
 
     @property
@@ -86,6 +94,7 @@ class Recycler:
     def start_afresh(self) -> None:
         """Forget what was learnt. Vectors that the user gave are kept."""
         self._space, self._pending, self._record = None, None, _Record()
+        self._recycled_problems, self._learning = 0, True
 
     def give(self, U: Array) -> None:
         """Use the span of these vectors for the next problem."""
@@ -110,14 +119,19 @@ class Recycler:
             self._pause = max(0, self._pause - 1)
             if not self._on_trial:
                 self._space = self._pending = None
+            # If the last matrix had one problem, this one is likely to have no more.
+            self._learning = self._problems != 1 or (affordable and self._pause == 0)
+        self._problems = self._recycled_problems = 0
         self._update()
         self._stale = True
         self._record = _Record(record.cold, digits=record.digits) if self._space else _Record()
 
     def space_for(self, B: Operator, dtype: np.dtype, tolerance: float) -> RecycledSpace | None:
         """The space for a problem in this arithmetic, unless it would cost more than it saves."""
+        self._problems += 1
+        self._learning |= self._problems > 1
         if self._given is None and self._settings.steps is None and not self._pays(B, tolerance):
-            self._pending = None
+            self._pending, self._learning = None, False
             return None
         self._update()
         space, U = self._space, self._given
@@ -132,7 +146,14 @@ class Recycler:
             U = orthonormal_basis(B.comm, U.astype(dtype, copy=False))
             self._set(RecycledSpace.spanning(B, U) if len(U) else None)
         self._given, self._stale = None, False
+        self._learning |= self._space is not None
         return self._space
+
+    def arnoldi_steps(self, B: Operator, k: int) -> float:
+        """For how long a Hermitian operator's basis is worth keeping orthogonal, which recycling needs."""
+        if not self._has_short_recurrence(B):
+            return math.inf
+        return int(max(B.cost, _SMALL_BASIS / B.global_size)) if self._learning and (k or self._space) else 0
 
     def first_test(self, tolerance: float) -> int:
         """The step at which the recycled space is likely to have done its work."""
@@ -161,6 +182,7 @@ class Recycler:
         if space is None:
             record.cold, record.unimproved = pace, 0
         else:
+            self._recycled_problems += 1
             if self._on_trial:
                 paid = (record.cold - pace) * digits > 1.2 * len(space)
                 self._pause = self._next_pause = 0 if paid else max(8, 2 * self._next_pause)
@@ -187,16 +209,20 @@ class Recycler:
         record, digits = self._record, -math.log(tolerance)
         if record.cold == math.inf or (self._settings.recycle != "auto" and digits >= _COMPARABLE * record.digits):
             return True
-        settled = record.unimproved >= _PATIENCE
-        cold, warm = (
-            record.cold * digits,
-            min(record.latest, math.inf if settled else _HOPE * record.cold) * digits,
-        )
+        cold = record.cold * digits
+        hope = min(_HOPE, _HOPE_IF_HARD / math.sqrt(self.cold_steps))
+        to_come = (1 - hope) * _HOPE**self._recycled_problems if record.unimproved < _PATIENCE else 0
+        warm = min(record.latest * digits, cold) * (1 - to_come)
         k, words = self._size(), B.global_size * B.dtype.itemsize / 8
-        saved = (cold - warm) * (B.cost + _STEP_OVERHEAD / words) + 2 * (cold**2 - warm**2)
+        orthogonalisation = _LANCZOS_COST * cold if self._has_short_recurrence(B) else 2 * cold**2
+        saved = (cold - warm) * (B.cost + _STEP_OVERHEAD / words) + orthogonalisation - 2 * warm**2
         products = 2 * warm * k if digits < _ROUGH else 4 * warm * k + 3 * k**2
         blocks = _BLOCK_COST * B.dtype.itemsize / 16 * products
         return bool(saved > blocks + warm + 5 * k + _PROJECTION_OVERHEAD / words)
+
+    def _has_short_recurrence(self, B: Operator) -> bool:
+        """Whether a problem without recycling would use Lanczos."""
+        return B.hermitian and B.global_size > _SMALL_ORDER and not self._settings.uses_quadrature
 
     def _set(self, space: RecycledSpace | None) -> None:
         self._space = space

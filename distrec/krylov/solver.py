@@ -24,8 +24,6 @@ from distrec.krylov.snapshot import Snapshot
 from distrec.krylov.transform import Transform, preconditioned_operator, transform
 
 _REPORTED_RITZ_VALUES = 16
-# Orthogonalisation is no great cost below this order, or below this many entries of the basis.
-_SMALL_ORDER, _SMALL_BASIS = 2048, 10**6
 
 
 class Solver:
@@ -145,7 +143,7 @@ class Solver:
                 storage,
                 space,
                 first_test=self.recycler.first_test(rtol),
-                arnoldi_steps=self._arnoldi_steps(problem.B, recycling=bool(k or space)),
+                arnoldi_steps=self.recycler.arnoldi_steps(problem.B, k),
                 max_steps=settings.max_steps,
             )
             closed, x, error, nodes = self._converge(iteration, rtol)
@@ -171,12 +169,6 @@ class Solver:
     @property
     def _degree(self) -> int:
         return self._q.degree if self._q else 0
-
-    def _arnoldi_steps(self, B: Operator, recycling: bool) -> float:
-        """For how long a Hermitian operator's basis is worth keeping orthogonal, which recycling needs."""
-        if B.global_size <= _SMALL_ORDER or self.settings.uses_quadrature:
-            return math.inf
-        return int(max(B.cost, _SMALL_BASIS / B.global_size)) if recycling else 0
 
     def _converge(self, iteration: Iteration, rtol: float) -> tuple[Approximation, Array, float, int | None]:
         """Iterate to rtol. The sign function's errors come relative to |b|, and |x| is known only at the end."""

@@ -160,6 +160,33 @@ def test_short_recurrences_with_and_without_room_for_the_basis():
     assert twice.matvecs == stored.matvecs + stored.steps
 
 
+def at_mu_zero(roughnesses):
+    """The results with and without recycling, for a problem on each of these 4^4 fields."""
+    operators = {
+        roughness: WilsonOperator(read_gauge(links((4, 4, 4, 4), roughness)), mass=-1.4) for roughness in roughnesses
+    }
+    return (
+        [solver.apply(operators[roughness], gaussian((4, 4, 4, 4, 4, 3), i)) for i, roughness in enumerate(roughnesses)]
+        for solver in (RecycledFOM("sign"), RecycledFOM("sign", recycle=0))
+    )
+
+
+@pytest.mark.parametrize(
+    "roughnesses", [[0.15] * 5, [0.5, 0.51, 0.52]], ids=["an easy matrix", "a new matrix each time"]
+)
+def test_hermitian_problems_that_gain_nothing_end_up_with_the_very_steps_of_lanczos(roughnesses):
+    recycled, plain = at_mu_zero(roughnesses)
+    assert recycled[-1].recycled == 0
+    assert recycled[-1].matvecs == plain[-1].matvecs
+    assert np.array_equal(recycled[-1].x, plain[-1].x)
+
+
+def test_harder_hermitian_problems_are_recycled_even_after_a_run_of_single_ones():
+    recycled, plain = at_mu_zero([0.5, 0.51, *[0.25] * 9])
+    assert recycled[-1].matvecs < 0.8 * plain[-1].matvecs
+    assert relative_error(recycled[-1].x, plain[-1].x) < 2e-10
+
+
 @pytest.mark.parametrize("kind", ["real symmetric", "complex non-normal"])
 def test_saved_space_goes_on_where_it_stopped(tmp_path, kind):
     A = matrix(kind, 200, condition=1e4)
