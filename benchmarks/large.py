@@ -1,35 +1,55 @@
 """Larger lattices: time by phase, two ranks, and memory.
 
 Whole jobs for sign(Q)b to 1e-10 on the quickstart field, tiled, with default settings and one BLAS thread
-for each rank. The runs on one and two ranks take turns. Memory is the peak resident size of the process.
+for each rank. The runs take turns. The last row is the most that this machine gives two ranks: two separate
+jobs at once, each on half the lattice, timed by the slower. Memory is the peak resident size of the process.
 """
 
+import functools
 import math
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from benchmarks.common import peak_megabytes, run_job, table
 from distrec.timing import PHASES
 
+Rows = list[dict[str, Any]]
+
 _TILES = ((1, 1, 1, 1), (1, 1, 2, 2), (2, 2, 2, 2), (2, 2, 2, 4))
 _BUDGET = 1000
 
 
+def _solve(ranks: int, times: int = 2) -> Rows:
+    return run_job(ranks, operator={"tile": [2, 2, 2, times]}, sources={"count": 2})[0]
+
+
+def _two_halves() -> Rows:
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(_solve, (1, 1), (1, 1)), key=_seconds)
+
+
+def _seconds(rows: Rows) -> float:
+    return sum(row["seconds"] for row in rows)
+
+
 def measure(_folder: Path) -> list[str]:
-    runs: dict[int, list[dict]] = {1: [], 2: []}
-    for ranks in (1, 2, 2, 1):
-        runs[ranks] += run_job(ranks, operator={"tile": [2, 2, 2, 2]}, sources={"count": 2})[0]
-    totals = {ranks: sum(row["seconds"] for row in rows) for ranks, rows in runs.items()}
+    kinds = {"1": functools.partial(_solve, 1), "2": functools.partial(_solve, 2), "2, with no exchange": _two_halves}
+    runs: dict[str, Rows] = {label: [] for label in kinds}
+    for label in [*kinds, *reversed(kinds)] * 2:
+        runs[label] += kinds[label]()
+    totals = {label: _seconds(rows) for label, rows in runs.items()}
     phases = [
         (
-            ranks,
-            f"{totals[ranks] / len(rows):.1f}",
-            f"{totals[1] / totals[ranks]:.2f}",
-            *(f"{sum(row['phases'][name] for row in rows) / totals[ranks]:.0%}" for name in PHASES),
+            label,
+            f"{totals[label] / len(rows):.1f}",
+            f"{totals['1'] / totals[label]:.2f}",
+            *(f"{sum(row['phases'][name] for row in rows) / totals[label]:.0%}" for name in PHASES),
         )
-        for ranks, rows in runs.items()
+        for label, rows in runs.items()
     ]
 
     memory = []
