@@ -25,8 +25,8 @@ from distrec.validation import Count, Natural, Positive, validate
 
 _EXTENTS = {"type": checked(Count), "nargs": 4, "metavar": ("X", "Y", "Z", "T")}
 _SWEEPS_PER_LINE = 10
-# For each site: the links, and the copies that a sweep makes.
-_HEAT_BATH_BYTES = 2500
+# For each site: the links, and the copies that a sweep makes. The measured peak grows by 2800 a site.
+_HEAT_BATH_BYTES = 3000
 
 
 def register(commands: Any) -> None:

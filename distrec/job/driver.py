@@ -25,9 +25,9 @@ def run_job(comm: Communicator, path: Path, alarm: Alarm, *, overwrite: bool, wa
     threads = limit_blas_threads(comm)
     inputs = comm.on_root(lambda: survey(path))
     alarm.walltime = walltime or inputs.job.run.walltime
-    run = _Run(comm, plan.check_feasible(comm, inputs), alarm, threads)
+    run = _Run(comm, plan.check_feasible(comm, inputs), alarm, threads, overwrite)
     try:
-        run.open_directory(overwrite)
+        run.open_directory()
         try:
             run.solve_remaining()
         except Paused as cause:
@@ -42,10 +42,12 @@ class _Run:
 
     _directory: directory.Directory
 
-    def __init__(self, comm: Communicator, planned: plan.Plan, alarm: Alarm, threads: int | None) -> None:
+    def __init__(
+        self, comm: Communicator, planned: plan.Plan, alarm: Alarm, threads: int | None, overwrite: bool
+    ) -> None:
         self._comm, self._inputs, self._job = comm, planned.inputs, planned.inputs.job
         self._grid, self._threads, self._start = planned.grid, threads, time.monotonic()
-        self._progress = Progress(comm.rank)
+        self._overwrite, self._progress = overwrite, Progress(comm.rank)
         self._watch = Watch(comm, alarm, self._progress.refresh)
         function, settings = self._job.function, self._job.solver
         self._solving = function.name == "overlap-solve"
@@ -57,12 +59,12 @@ class _Run:
         # The problems that earlier runs finished, and the first and the next that this one solves.
         self._found = self._first = self._next = 0
 
-    def open_directory(self, overwrite: bool) -> None:
+    def open_directory(self) -> None:
         def count_done() -> int:
-            self._directory = directory.Directory(self._inputs, overwrite)
+            self._directory = directory.Directory(self._inputs, self._overwrite)
             return len(self._directory.rows)
 
-        self._found, self._overwrite = self._comm.on_root(count_done), overwrite
+        self._found = self._comm.on_root(count_done)
         self._first = self._next = self._checkpoints.starting_point(self._comm, self._found)
 
     def solve_remaining(self) -> None:

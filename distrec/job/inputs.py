@@ -13,7 +13,7 @@ from typing import Any
 from distrec.comm import npy
 from distrec.comm.decomposition import spell
 from distrec.errors import InputError, Mistakes
-from distrec.job.spec import Job, read_job
+from distrec.job.spec import Job, is_path, read_job
 from distrec.lattice.formats import detect
 from distrec.matrices.files import read_matrix
 
@@ -128,8 +128,7 @@ def _look_for_files(folder: Path, tables: dict[str, Any], mistakes: Mistakes) ->
     for table, key in (("operator", "gauge"), ("operator", "path"), ("sources", "path")):
         value = tables[table].get(key) if isinstance(tables.get(table), dict) else None
         names = value if isinstance(value, list) else [value]
-        usable = tuple(name for name in names if isinstance(name, str) and name and "\0" not in name)
-        _expand(folder, usable, f"{table}.{key}", mistakes)
+        _expand(folder, tuple(filter(is_path, names)), f"{table}.{key}", mistakes)
 
 
 def _expand(folder: Path, patterns: tuple[str, ...], key: str, mistakes: Mistakes) -> list[Path]:

@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeGuard
 
 import pydantic
 from pydantic import BeforeValidator, Field
@@ -25,13 +25,13 @@ _ENCODINGS = (
 _LONGEST_JOB = 1 << 24
 
 
+def is_path(value: Any) -> TypeGuard[str]:
+    return isinstance(value, str) and value != "" and "\0" not in value
+
+
 def _paths(value: Any) -> Any:
     paths = [value] if isinstance(value, str) else value
-    if (
-        not isinstance(paths, list | tuple)
-        or not paths
-        or not all(isinstance(p, str) and p and "\0" not in p for p in paths)
-    ):
+    if not isinstance(paths, list | tuple) or not paths or not all(map(is_path, paths)):
         raise ValueError("expected a path, a glob, or a list of them")
     return paths
 
