@@ -18,7 +18,7 @@ from benchmarks.common import BLUE, GREY, error, field, plot, source, table, tim
 from distrec import RecycledFOM
 from distrec.krylov.operator import Square, product
 
-_RESTARTS, _TOLERANCES, _GOAL, _ROUNDS = (60, 30, 100, 15), (1e-9, 1e-10, 1e-11), 1e-10, 3
+_RESTARTS, _TOLERANCES, _GOAL, _ROUNDS = (100, 60, 150, 30, 200), (1e-9, 1e-10, 1e-11), 1e-10, 3
 
 
 def measure(folder: Path) -> list[str]:
