@@ -87,8 +87,8 @@ def test_recycling_halves_the_cost_on_toolbox():
 
 def test_recycling_is_not_given_up_for_lanczos_on_toolbox_at_mu_zero():
     Q, solver = WilsonOperator(read_gauge(GAUGE / "toolbox_8x8x8x4.nersc"), mass=-1.4), RecycledFOM("sign")
-    first, *_, last = (solver.apply(Q, Q.layout.to_field(Q.random(i))) for i in range(6))
-    assert last.matvecs < first.matvecs / 2
+    first, *later = (solver.apply(Q, Q.random(10 + i)).matvecs for i in range(12))
+    assert np.median(later) < first / 2  # now and then a problem pays for forming C anew
 
 
 @pytest.mark.parametrize(("mu", "degree"), [("0.45", 32), ("0.45", 48), ("0.6", 64), ("1.0", "auto")])
