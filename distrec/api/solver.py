@@ -105,12 +105,14 @@ class RecycledFOM:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the recycled space to a file, which any number of ranks can load.
 
+        Where recycling does not pay, the space is empty, and loading it leaves the solver without one.
+
         Parameters
         ----------
         path : str or path
         """
         state = None if self._layout is None else self._solver.snapshot(self._layout.comm)
-        if state is None or self._layout is None:
+        if state is None or self._layout is None or not (state.space or self._solver.settings.most_recycled):
             raise InputError("there is no recycled space to save. Solve a problem first, with recycle > 0.")
         snapshot.write(self._layout, Path(path), state)
 

@@ -61,7 +61,7 @@ class Checkpoints:
 
     def save(self, A: MatrixOperator | WilsonOperator, position: int) -> None:
         state = self._solver.snapshot(A.comm)
-        if state is not None and self._solver.recycler.revision != self._saved_revision:
+        if state and state.space and self._solver.recycler.revision != self._saved_revision:
             start = time.monotonic()
             snapshot.write(A.layout, self._path, replace(state, position=position))
             self._duration = time.monotonic() - start

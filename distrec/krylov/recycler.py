@@ -46,6 +46,7 @@ class _Record:
     """Steps per factor e of error: without recycling, lately, and at best.
 
     `digits` is log(1/tolerance) of the most accurate problem so far. Much rougher ones are not measured.
+    `uses` counts the problems on this matrix that had a U.
     """
 
     cold: float = math.inf
@@ -53,6 +54,7 @@ class _Record:
     best: float = math.inf
     unimproved: float = 0
     digits: float = 0
+    uses: float = 0
 
 
 class Recycler:
@@ -76,9 +78,8 @@ class Recycler:
         # Moves to a new matrix: whether one is under trial, and how many to leave out after a loss.
         self._on_trial = False
         self._pause = self._next_pause = 0
-        # Problems on this matrix, those of them that used U, and whether the present one is worth learning from.
-        self._problems = self._recycled_problems = 0
-        self._learning = True
+        # The problems on this matrix, and whether the present one is worth learning from.
+        self._problems, self._learning = 0, True
         self.revision = 0
 
     @property
@@ -94,7 +95,7 @@ class Recycler:
     def start_afresh(self) -> None:
         """Forget what was learnt. Vectors that the user gave are kept."""
         self._space, self._pending, self._record = None, None, _Record()
-        self._recycled_problems, self._learning = 0, True
+        self._learning = True
 
     def give(self, U: Array) -> None:
         """Use the span of these vectors for the next problem."""
@@ -107,8 +108,9 @@ class Recycler:
 
     def resume(self, space: RecycledSpace, stale: bool, record: list[float]) -> None:
         """Go on from what `export` returned."""
-        self._space, self._stale, self._given, self._pending = space, stale, None, None
+        self._space, self._stale, self._given, self._pending = space or None, stale, None, None
         self._record = _Record(*record)
+        self._problems = 1 + int(self._record.uses)
 
     def operator_changed(self) -> None:
         """Keep U for another operator only if that may save more than the k products which C costs."""
@@ -121,7 +123,7 @@ class Recycler:
                 self._space = self._pending = None
             # If the last matrix had one problem, this one is likely to have no more.
             self._learning = self._problems != 1 or (affordable and self._pause == 0)
-        self._problems = self._recycled_problems = 0
+        self._problems = 0
         self._update()
         self._stale = True
         self._record = _Record(record.cold, digits=record.digits) if self._space else _Record()
@@ -130,8 +132,11 @@ class Recycler:
         """The space for a problem in this arithmetic, unless it would cost more than it saves."""
         self._problems += 1
         self._learning |= self._problems > 1
-        if self._given is None and self._settings.steps is None and not self._pays(B, tolerance):
+        if self._given is None and self._settings.steps is None and not self._pays(B, -math.log(tolerance)):
             self._pending, self._learning = None, False
+            # U is kept for more accurate problems. If it is no use even to them, plain ones are measured again.
+            if not self._pays(B, self._record.digits):
+                self._space = None
             return None
         self._update()
         space, U = self._space, self._given
@@ -182,7 +187,7 @@ class Recycler:
         if space is None:
             record.cold, record.unimproved = pace, 0
         else:
-            self._recycled_problems += 1
+            record.uses += 1
             if self._on_trial:
                 paid = (record.cold - pace) * digits > 1.2 * len(space)
                 self._pause = self._next_pause = 0 if paid else max(8, 2 * self._next_pause)
@@ -204,14 +209,14 @@ class Recycler:
             return settings.most_recycled
         return min(settings.most_recycled, max(_FEWEST, round(self.cold_steps / 2)))
 
-    def _pays(self, B: Operator, tolerance: float) -> bool:
+    def _pays(self, B: Operator, digits: float) -> bool:
         """A k that the user chose is always used, but for problems much rougher than those it was made on."""
-        record, digits = self._record, -math.log(tolerance)
+        record = self._record
         if record.cold == math.inf or (self._settings.recycle != "auto" and digits >= _COMPARABLE * record.digits):
             return True
         cold = record.cold * digits
         hope = min(_HOPE, _HOPE_IF_HARD / math.sqrt(self.cold_steps))
-        to_come = (1 - hope) * _HOPE**self._recycled_problems if record.unimproved < _PATIENCE else 0
+        to_come = (1 - hope) * _HOPE**record.uses if record.unimproved < _PATIENCE else 0
         warm = min(record.latest * digits, cold) * (1 - to_come)
         k, words = self._size(), B.global_size * B.dtype.itemsize / 8
         orthogonalisation = _LANCZOS_COST * cold if self._has_short_recurrence(B) else 2 * cold**2

@@ -50,7 +50,8 @@ class Snapshot:
 def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
     """Collective."""
     space, q = snapshot.space, snapshot.q
-    vectors = [*space.vectors, snapshot.image.astype(space.vectors.dtype)]
+    image = snapshot.image if np.iscomplexobj(space.vectors) else snapshot.image.real
+    vectors = [*space.vectors, image.astype(space.vectors.dtype)]
     description = {
         "format": FORMAT,
         "shape": layout.global_shape,
@@ -83,7 +84,7 @@ def read(layout: Layout, path: Path) -> Snapshot:
         )
     if _checksum(layout, list(vectors)) != stored["checksum"]:
         raise InputError(f"{path} is damaged: its vectors do not match their checksum.")
-    q, drift = stored["polynomial"], _from_pairs(stored["drift"])
+    q, drift = stored["polynomial"], _from_pairs(stored["drift"]) if stored["k"] else np.eye(0)
     return Snapshot(
         RecycledSpace(layout.comm, vectors[:-1], drift if dtype.kind == "c" else drift.real),
         stored["context"],

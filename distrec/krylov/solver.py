@@ -13,7 +13,7 @@ from distrec.krylov.blocks import norm, normalised
 from distrec.krylov.budget import Workspace
 from distrec.krylov.domain import OutsideDomain
 from distrec.krylov.estimate import Approximation
-from distrec.krylov.functions import Function, Sign
+from distrec.krylov.functions import Function, Power, Sign
 from distrec.krylov.iteration import Iteration, take_steps
 from distrec.krylov.operator import Fingerprint, Operator, Timed, product
 from distrec.krylov.quadrature import integrate
@@ -21,9 +21,15 @@ from distrec.krylov.recycler import Recycler
 from distrec.krylov.result import Account, Result
 from distrec.krylov.settings import Settings
 from distrec.krylov.snapshot import Snapshot
+from distrec.krylov.space import RecycledSpace
 from distrec.krylov.transform import Transform, preconditioned_operator, transform
 
 _REPORTED_RITZ_VALUES = 16
+# The error estimate is blind to an eigenvector until it falls below b's weight on it, which for a random b is about
+# n^(-1/2). A negative power may be huge there, so it always goes on to this fraction of that weight.
+_SEEN = 1e-3
+# Above this, only the sign function's estimate can be trusted: the first few Ritz values tell too little.
+_ROUGHEST = 1e-3
 
 
 class Solver:
@@ -62,16 +68,15 @@ class Solver:
         return self._account.settle(result, self._count - 1)
 
     def snapshot(self, comm: Communicator) -> Snapshot | None:
-        """The recycled space, if there is one. It shares the solver's memory. Collective."""
+        """The recycled space, which may be empty, or None before any problem. It shares memory. Collective."""
         with self._account.charging(comm):
             space, stale, record = self.recycler.export()
-        if (
-            space is None
-            or self._fingerprint is None
-            or not all(comm.gather(self._fingerprint.image.size == space.U.shape[1]))
-        ):
+        if self._fingerprint is None:
             return None
-        return Snapshot(space, self._context, stale, self._q, self._fingerprint.image, record)
+        image = self._fingerprint.image
+        if space is None or not all(comm.gather(image.size == space.U.shape[1])):
+            space = RecycledSpace(comm, np.zeros((0, image.size), image.dtype), np.eye(0))
+        return Snapshot(space, self._context, stale, self._q, image, record)
 
     def restore(self, A: Operator, snapshot: Snapshot, *, for_any_matrix: bool = True) -> None:
         """Go on from a snapshot. Of one taken with another matrix or function, at most U is used. Collective."""
@@ -80,7 +85,7 @@ class Solver:
             if not fingerprint.changed and snapshot.context == self._context:
                 self._fingerprint, self._hermitian, self._q = fingerprint, A.hermitian, snapshot.q
                 self.recycler.resume(snapshot.space, snapshot.stale, snapshot.record)
-            elif for_any_matrix or not fingerprint.changed:
+            elif snapshot.space and (for_any_matrix or not fingerprint.changed):
                 self.recycler.give(snapshot.space.U)
 
     def release_operator(self) -> None:
@@ -173,7 +178,8 @@ class Solver:
     def _converge(self, iteration: Iteration, rtol: float) -> tuple[Approximation, Array, float, int | None]:
         """Iterate to rtol. The sign function's errors come relative to |b|, and |x| is known only at the end."""
         problem = iteration.problem
-        tolerance = rtol * (0.9 if problem.after else 1) * (0.9 if self.settings.uses_quadrature else 1)
+        tolerance = min(rtol, self._roughest(problem.B))
+        tolerance *= (0.9 if problem.after else 1) * (0.9 if self.settings.uses_quadrature else 1)
         while True:
             closed = iteration.reach(tolerance)
             x, error, nodes = self._finish(problem, closed, tolerance / 0.9 if self.settings.uses_quadrature else rtol)
@@ -190,6 +196,12 @@ class Solver:
                 break
         self.recycler.review(iteration, closed.projection, self.workspace.allowance.recycled, tolerance)
         return closed, x, error, nodes
+
+    def _roughest(self, B: Operator) -> float:
+        """The loosest tolerance at which the error estimate is reliable."""
+        if isinstance(self.f, Power) and self.f.unbounded:
+            return _SEEN / math.sqrt(B.global_size)
+        return 1 if isinstance(self.f, Sign) else _ROUGHEST
 
     def _finish(self, problem: Transform, closed: Approximation, tolerance: float) -> tuple[Array, float, int | None]:
         """The method's result, its relative error, and its number of nodes."""

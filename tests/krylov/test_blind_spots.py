@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 from support import relative_error
 
-from distrec import RecycledFOM, apply
+from distrec import Power, RecycledFOM, apply
 
 B = np.random.default_rng(0).normal(size=400)
 
@@ -20,6 +20,21 @@ def assert_right(result, exact, rtol):
 def penalised(A):
     """A beside a Dirichlet row as finite-element codes write it."""
     return scipy.sparse.csr_array(scipy.sparse.block_diag([[[1e30]], A]))
+
+
+@pytest.mark.parametrize(("f", "exponent"), [("invsqrt", -0.5), ("inv", -1), (Power(-0.3), -0.3)])
+@pytest.mark.parametrize(("n", "rtol"), [(2500, 0.05), (10**5, 1e-2), (10**5, 1e-3)])
+def test_loose_tolerance_does_not_hide_a_few_small_eigenvalues(f, exponent, n, rtol):
+    values = np.append([1e-6] * 2, np.linspace(1, 1.5, n - 2))
+    for b in np.random.default_rng(0).normal(size=(3, n)):
+        assert_right(apply(f, scipy.sparse.diags_array(values), b, rtol=rtol), values**exponent * b, rtol)
+
+
+@pytest.mark.parametrize("rtol", [0.9, 0.1, 0.03])
+def test_log_is_not_accepted_from_the_first_ritz_values(rtol):
+    values = np.append([0.01] * 4, np.linspace(1, 1.0001, 2496))
+    for b in np.random.default_rng(0).normal(size=(3, 2500)):
+        assert_right(apply("log", scipy.sparse.diags_array(values), b, rtol=rtol), np.log(values) * b, rtol)
 
 
 @pytest.mark.parametrize(("smallest", "rtol"), [(1e-10, 1e-10), (1e-8, 1e-8), (1e-6, 1e-6)])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.linalg
+import scipy.sparse
 from problems import KINDS, METHODS, matrix, vector
 from scipy.sparse.linalg import LinearOperator
 from support import SMALL, gaussian, global_error, links, relative_error, small_sign
@@ -206,6 +207,38 @@ def test_saved_space_goes_on_where_it_stopped(tmp_path, kind):
         other.load(tmp_path / "space", M)
         assert (result := other.apply(M, b)).recycled == 20
         assert relative_error(result.x, dense(M) @ b) < 1e-10
+
+
+def test_saving_after_each_problem_changes_no_step_even_after_an_easy_source(tmp_path):
+    rng = np.random.default_rng(0)
+    values = np.append(rng.uniform(0.001, 0.01, 6), rng.uniform(1, 10, 2994))
+    A, sources = scipy.sparse.diags_array(values), rng.normal(size=(7, 3000))
+    sources[0] *= values > 9
+    plain, saving = RecycledFOM("log"), RecycledFOM("log")
+    steps = [plain.apply(A, b).steps for b in sources]
+    for b, expected in zip(sources, steps, strict=True):
+        assert saving.apply(A, b).steps == expected
+        saving.save(tmp_path / "space")
+    assert steps[-1] < 0.5 * steps[1]
+
+
+def test_loaded_solver_gives_up_a_poor_space_when_the_saved_one_would(tmp_path):
+    Q, solver, used = WilsonOperator(read_gauge(links((4, 4, 4, 4), 0.35)), mass=-1.4), RecycledFOM("sign"), []
+    solver.apply(Q, Q.random(10))
+    for seed in range(11, 19):
+        solver.save(tmp_path / "space")
+        other = RecycledFOM("sign")
+        other.load(tmp_path / "space", Q)
+        original, loaded = solver.apply(Q, Q.random(seed)), other.apply(Q, Q.random(seed))
+        assert (loaded.steps, loaded.recycled) == (original.steps, original.recycled)
+        assert relative_error(loaded.x, original.x) < 1e-12
+        used.append(loaded.recycled)
+    assert used[0] > used[-1] == 0
+
+    solver.save(tmp_path / "space")  # an empty one, which any function can load
+    other = RecycledFOM("exp")
+    other.load(tmp_path / "space", Q)
+    assert other.apply(Q, Q.random(0)).recycled == 0
 
 
 @pytest.mark.parametrize("kind", KINDS)
