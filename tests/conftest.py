@@ -5,6 +5,7 @@ import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
+from support import skip_if_refused_as_complex
 from threadpoolctl import threadpool_limits
 
 from distrec import InputError
@@ -33,14 +34,18 @@ def pytest_runtest_logreport(report):
         world().mpi.Abort(1)
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call():
-    try:
-        return (yield)
-    except InputError as error:
-        if "built for float64" not in str(error) or petsc.has_complex():
+@pytest.fixture(autouse=True)
+def _skip_what_needs_complex_petsc(monkeypatch):
+    require = petsc.require
+
+    def require_or_skip(*arguments):
+        try:
+            return require(*arguments)
+        except InputError as error:
+            skip_if_refused_as_complex(str(error))
             raise
-        pytest.skip("this PETSc has real scalars")
+
+    monkeypatch.setattr(petsc, "require", require_or_skip)
 
 
 @pytest.fixture(autouse=True)
@@ -51,6 +56,12 @@ def _isolated():
         yield
     for number, handler in handlers.items():
         signal.signal(number, handler)
+
+
+@pytest.fixture
+def complex_petsc():
+    if not petsc.has_complex():
+        pytest.skip("this PETSc has real scalars")
 
 
 @pytest.fixture

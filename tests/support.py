@@ -15,6 +15,7 @@ import pytest
 import scipy.linalg
 
 from distrec.cli import main
+from distrec.comm import petsc
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -173,4 +174,11 @@ def finish(process, timeout=90):
     except subprocess.TimeoutExpired:
         process.terminate()
         raise
+    skip_if_refused_as_complex(err or "")
     return process.returncode, out, err
+
+
+def skip_if_refused_as_complex(message):
+    """On a PETSc with real scalars the suite tests the real problems."""
+    if "built for float64" in message and not petsc.has_complex():
+        pytest.skip("this PETSc has real scalars")

@@ -58,6 +58,7 @@ def test_an_exception_on_some_ranks_ends_all_with_one_message(tmp_path, failing)
 
 
 @needs_mpirun
+@pytest.mark.usefixtures("complex_petsc")
 def test_killing_one_rank_ends_the_job(tmp_path):
     process = start("run", write_job(tmp_path, sources={"count": 100000}, output={"vectors": False}), ranks=2)
     while not rows(tmp_path / "out") and process.poll() is None:
@@ -106,5 +107,5 @@ def test_copies_of_rank_0_of_1_are_stopped(tmp_path):
 def test_doctor_names_the_libraries():
     status, out, _ = finish(start("doctor", ranks=2))
     assert status == 0
-    for fact in ("2 on 1 node", "MPI library", "launcher", "complex128 scalars", "indices", "BLAS", "SIMD path"):
+    for fact in ("2 on 1 node", "MPI library", "launcher", " scalars, ", "indices", "BLAS", "SIMD path"):
         assert out.count(fact) == 1

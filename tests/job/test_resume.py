@@ -69,7 +69,9 @@ def test_kills_at_random_moments_on_changing_ranks(tmp_path, uninterrupted):
 @pytest.mark.parametrize(
     ("ranks", "number"), [(None, signal.SIGTERM), pytest.param(2, signal.SIGUSR1, marks=needs_mpirun)]
 )
-def test_signal_pauses_and_recycling_stays_warm(tmp_path, uninterrupted, ranks, number):
+def test_signal_pauses_and_recycling_stays_warm(request, tmp_path, uninterrupted, ranks, number):
+    if ranks:
+        request.getfixturevalue("complex_petsc")
     job, out = write_job(tmp_path, **TABLES), tmp_path / "out"
     process = start("run", job, ranks=ranks)
     wait_for_rows(process, out, 15)

@@ -171,6 +171,7 @@ def test_failing_sign_function_ends_the_solve(Q):
 
 
 @needs_mpirun
+@pytest.mark.usefixtures("complex_petsc")
 def test_petsc_options_are_honoured(tmp_path):
     job = write_job(tmp_path, function={"name": "overlap-solve", "rho": 0.9})
     status, out, _ = finish(start("run", job, "-ksp_max_it", 3, env={"PETSC_OPTIONS": "-ksp_monitor"}))
