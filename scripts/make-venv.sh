@@ -22,6 +22,8 @@ has_complex_petsc() {
 sys.exit(numpy.dtype(petsc4py.lib.ImportPETSc().ScalarType) != numpy.complex128)' 2>/dev/null
 }
 
+numpy_of() { "$1" -c 'import numpy; print("numpy>=1.26,<2" if numpy.__version__ < "2" else "numpy>=2")'; }
+
 missing_apt_packages() {
     for package in "${apt_packages[@]}"; do
         [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || echo "$package"
@@ -43,12 +45,13 @@ can_use_apt() {
 # fast, in the major version that petsc4py is known to work with.
 share_petsc_of() {
     "$1" -m venv --clear --system-site-packages "$venv"
+    : >"$venv/constraints.txt"
     local packages numpy
     packages=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
     "$1" -c 'import importlib.util, pathlib
 for spec in filter(None, map(importlib.util.find_spec, ["petsc4py", "mpi4py"])):
     print(pathlib.Path(spec.origin).parents[1])' >"$packages/distrec-petsc.pth"
-    numpy=$("$1" -c 'import numpy; print("numpy>=1.26,<2" if numpy.__version__ < "2" else "numpy>=2")')
+    numpy=$(numpy_of "$1")
     echo "$numpy" >"$venv/constraints.txt"
     pip_install --ignore-installed "$numpy" scipy
     "$venv/bin/python" -c 'import mpi4py' 2>/dev/null || pip_install mpi4py
@@ -94,7 +97,17 @@ route_pypi() {
         die "PETSc did not compile. It needs BLAS and LAPACK with their development files (such as libopenblas-dev)"
 }
 
-if [[ -n ${ROUTE:-} ]]; then
+# Every route clears the directory. One that the user made is adopted, if it has what is needed, or else left alone.
+# Those that this script made have a constraints.txt.
+if [[ -f $venv/pyvenv.cfg && ! -f $venv/constraints.txt ]]; then
+    has_complex_petsc "$venv/bin/python" ||
+        die "$venv is an environment of your own, without a complex petsc4py. Remove it, or name another: make VENV=..."
+    say "using your own environment $venv, with its complex petsc4py"
+    numpy_of "$venv/bin/python" >"$venv/constraints.txt"
+    touch "$venv/adopted"
+elif [[ -f $venv/adopted ]]; then
+    say "using your own environment $venv"
+elif [[ -n ${ROUTE:-} ]]; then
     [[ $ROUTE =~ ^(existing|apt|pypi)$ ]] || die "ROUTE is '$ROUTE'; choose existing, apt or pypi"
     "route_$ROUTE"
 elif is_supported "$python" && has_complex_petsc "$python"; then
