@@ -107,5 +107,5 @@ def test_copies_of_rank_0_of_1_are_stopped(tmp_path):
 def test_doctor_names_the_libraries():
     status, out, _ = finish(start("doctor", ranks=2))
     assert status == 0
-    for fact in ("2 on 1 node", "MPI library", "launcher", " scalars, ", "indices", "BLAS", "SIMD path"):
+    for fact in ("2 on 1 node", "MPI library", "launcher", " scalars, int", "indices", "BLAS", "SIMD path"):
         assert out.count(fact) == 1
