@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.linalg
 
 from distrec.arrays import Array, aligned_empty
 from distrec.errors import InputError
@@ -96,8 +97,8 @@ class Lanczos:
 
 def _subtract(w: Array, alpha: complex, v: Array) -> float:
     """w -= alpha v. Returns this rank's part of the new |w|^2."""
-    square = 0.0
+    square, axpy = 0.0, scipy.linalg.get_blas_funcs("axpy", (w, v))
     for part in chunks(w.size, 1):
-        w[part] -= alpha * v[part]
+        w[part] = axpy(v[part], w[part], a=-alpha)
         square += np.vdot(w[part], w[part]).real
     return square
