@@ -55,7 +55,7 @@ class Solver:
         rtol = rtol or self.settings.rtol
         with self._account.charging(A.comm, A), one_lapack_thread():
             b, scale = normalised(A.comm, b, A.dtype)
-            timed = self._adopt(A, b.dtype, rtol)
+            timed = self._adopt(A, b.dtype, self._goal(A, rtol))
             try:
                 result = self._solve(timed, b, rtol) if scale else self._zero(b)
             except OutsideDomain as violation:
@@ -135,7 +135,7 @@ class Solver:
             if size == 0:
                 raise OutsideDomain("pole")
 
-        space = self.recycler.space_for(problem.B, b.dtype, rtol) if settings.recycles else None
+        space = self.recycler.space_for(problem.B, b.dtype, self._goal(A, rtol)) if settings.recycles else None
         if settings.steps:
             closed = take_steps(problem, b, storage[: settings.steps + 1], space)
             x, error, nodes = self._finish(problem, closed, rtol)
@@ -147,7 +147,7 @@ class Solver:
                 b,
                 storage,
                 space,
-                first_test=self.recycler.first_test(rtol),
+                first_test=self.recycler.first_test(self._goal(A, rtol)),
                 arnoldi_steps=self.recycler.arnoldi_steps(problem.B, k),
                 max_steps=settings.max_steps,
             )
@@ -178,7 +178,7 @@ class Solver:
     def _converge(self, iteration: Iteration, rtol: float) -> tuple[Approximation, Array, float, int | None]:
         """Iterate to rtol. The sign function's errors come relative to |b|, and |x| is known only at the end."""
         problem = iteration.problem
-        tolerance = min(rtol, self._roughest(problem.B))
+        tolerance = self._goal(problem.B, rtol)
         tolerance *= (0.9 if problem.after else 1) * (0.9 if self.settings.uses_quadrature else 1)
         while True:
             closed = iteration.reach(tolerance)
@@ -197,11 +197,11 @@ class Solver:
         self.recycler.review(iteration, closed.projection, self.workspace.allowance.recycled, tolerance)
         return closed, x, error, nodes
 
-    def _roughest(self, B: Operator) -> float:
-        """The loosest tolerance at which the error estimate is reliable."""
+    def _goal(self, A: Operator, rtol: float) -> float:
+        """rtol, or less where the error estimate is not reliable at so loose a tolerance."""
         if isinstance(self.f, Power) and self.f.unbounded:
-            return _SEEN / math.sqrt(B.global_size)
-        return 1 if isinstance(self.f, Sign) else _ROUGHEST
+            return min(rtol, _SEEN / math.sqrt(A.global_size))
+        return rtol if isinstance(self.f, Sign) else min(rtol, _ROUGHEST)
 
     def _finish(self, problem: Transform, closed: Approximation, tolerance: float) -> tuple[Array, float, int | None]:
         """The method's result, its relative error, and its number of nodes."""

@@ -209,6 +209,14 @@ def test_saved_space_goes_on_where_it_stopped(tmp_path, kind):
         assert relative_error(result.x, dense(M) @ b) < 1e-10
 
 
+def test_recycling_follows_the_tolerance_that_a_loose_one_is_lowered_to():
+    A = matrix("complex non-normal", 200, condition=1e3)
+    solvers = [RecycledFOM("invsqrt", recycle=20, degree=0, rtol=rtol) for rtol in (0.1, 1e-3 / 200**0.5)]
+    loose, lowered = ([solver.apply(A, vector(A, seed)).steps for seed in range(6)] for solver in solvers)
+    assert loose == lowered
+    assert loose[-1] < loose[0]
+
+
 def test_saving_after_each_problem_changes_no_step_even_after_an_easy_source(tmp_path):
     rng = np.random.default_rng(0)
     values = np.append(rng.uniform(0.001, 0.01, 6), rng.uniform(1, 10, 2994))
