@@ -23,9 +23,13 @@ COPY --from=build /opt/venv /opt/venv
 COPY --chown=distrec:distrec jobs /home/distrec/jobs
 USER distrec
 WORKDIR /home/distrec
-# A container may have fewer cores than ranks, and seldom allows one process to read another's memory.
+# A container may have fewer cores than ranks, and seldom allows one process to read another's memory (Open MPI 4
+# and 5 each have a variable for both). PYTHONSAFEPATH keeps `python -m` from importing a checkout in the working
+# directory, which has no compiled stencil.
 ENV PATH=/opt/venv/bin:$PATH \
+    PYTHONSAFEPATH=1 \
     OMPI_MCA_rmaps_base_oversubscribe=1 \
     PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
-    OMPI_MCA_btl_vader_single_copy_mechanism=none
+    OMPI_MCA_btl_vader_single_copy_mechanism=none \
+    OMPI_MCA_smsc=^cma
 CMD ["mpirun", "-n", "2", "python", "-m", "distrec.run", "jobs/quickstart.toml"]

@@ -4,7 +4,7 @@ TEST_RANKS ?= 1 2 3 4
 VENV ?= .venv
 ACTIVATE = . $(VENV)/bin/activate &&
 
-.PHONY: run test lint bench setup clean
+.PHONY: run test test-clang lint bench setup clean
 
 run: setup
 	$(ACTIVATE) mpirun -n $(RANKS) python -m distrec.run $(JOB)
@@ -12,6 +12,13 @@ run: setup
 test: setup
 	$(ACTIVATE) for n in $(TEST_RANKS); do mpirun -n $$n python -m pytest -q $(PYTEST_FLAGS) -m mpi --with-mpi || exit; done
 	$(ACTIVATE) python -m pytest -q $(PYTEST_FLAGS) -m "not mpi"
+
+# The stencil's tests, on a copy of the package that clang compiles.
+test-clang: setup
+	rm -rf build/clang && mkdir -p build/clang && cp -R distrec tests jobs setup.py pyproject.toml README.md build/clang
+	$(ACTIVATE) cd build/clang && rm distrec/lattice/*.so && CC=clang python setup.py --quiet build_ext --inplace
+	$(ACTIVATE) cd build/clang && python -m pytest -q -m "not mpi" tests/lattice/test_wilson.py
+	$(ACTIVATE) cd build/clang && mpirun -n 2 python -m pytest -q -m mpi --with-mpi tests/lattice/test_wilson.py
 
 lint: setup
 	$(ACTIVATE) ruff check . && ruff format --check . && mypy

@@ -24,7 +24,7 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition
 from distrec.lattice.gauge import GaugeField
 from distrec.lattice.sequences import tiled
-from distrec.lattice.wilson import simd_path
+from distrec.lattice.simd import local_path
 
 ROOT = Path(__file__).parents[1]
 QUICKSTART = ROOT / "jobs" / "quenched_8x8x8x8.nersc"
@@ -124,4 +124,4 @@ def machine() -> str:
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
     processor = names[0] if names else platform.machine()
     versions = f"NumPy {np.__version__} and SciPy {scipy.__version__}"
-    return f"{psutil.cpu_count()} cores of {processor} ({simd_path()}), with {versions}"
+    return f"{psutil.cpu_count()} cores of {processor} ({local_path()}), with {versions}"

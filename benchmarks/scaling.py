@@ -4,7 +4,7 @@ This is a model, and not a measurement: no more than two cores were available. I
 sign(Q)b from rates measured on one core and from the messages that the solver sends. An application costs
 the stencil on the block, at the measured rate for a block of that size, plus half a site's work for each
 face site, plus whatever of the halo's transfer the stencil does not hide. A step adds four passes over the
-basis, and four collectives that each cost log2(ranks) latencies.
+basis. The collectives are counted in a real solve, and each costs log2(ranks) latencies.
 
 The first table checks the model on this machine, with the measured latency and bandwidth between two ranks.
 The second assumes a network with 2 microseconds of latency and 200 MB/s for each rank (200 Gbit/s shared by
@@ -20,8 +20,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from benchmarks.common import BLUE, GREY, plot, python, race, repeated, run_job, table, wilson
+from benchmarks.common import BLUE, GREY, QUICKSTART, plot, python, race, repeated, run_job, source, table, wilson
 from benchmarks.stencil import products
+from distrec import apply
 from distrec.comm.decomposition import choose_grid, spell
 from distrec.comm.launch import world
 
@@ -35,6 +36,7 @@ class Machine:
 
     site_seconds: dict[int, float]
     memory_rate: float
+    collectives_per_step: float
     latency: float
     bandwidth: float
 
@@ -47,7 +49,7 @@ class Machine:
         site = np.interp(math.log(volume), np.log(list(self.site_seconds)), list(self.site_seconds.values()))
         transfer = 96 * sum(faces) / self.bandwidth
         waiting = applications * (len(faces) * self.latency + max(0, transfer - volume * site))
-        waiting += 4 * steps * math.log2(ranks) * self.latency
+        waiting += self.collectives_per_step * steps * math.log2(ranks) * self.latency
         work = applications * site * (volume + sum(faces) / 2) + 2 * steps**2 * 192 * volume / self.memory_rate
         return work + waiting, waiting
 
@@ -60,6 +62,7 @@ def measure(folder: Path) -> list[str]:
     rates = (
         {math.prod(block): seconds[block] / count / math.prod(block) for block, count in counts.items()},
         basis.nbytes / seconds["memory"],
+        collectives_per_step(),
     )
 
     here, checks = Machine(*rates, *json.loads(python("-m", "benchmarks.scaling", ranks=2))), []
@@ -96,6 +99,14 @@ def measure(folder: Path) -> list[str]:
         table(("Ranks on 64^3 x 128", "Grid", "Model, s", "Waiting", "Efficiency"), rows),
         plot(folder / "scaling.png", "Modelled time per problem", draw),
     ]
+
+
+def collectives_per_step() -> float:
+    """Those of a first problem, with its set-up."""
+    Q = wilson(QUICKSTART)
+    before = Q.comm.collectives
+    steps = apply("sign", Q, source(Q.shape, 0)).steps
+    return (Q.comm.collectives - before) / steps
 
 
 def _exchange_seconds(size: int) -> float:

@@ -12,6 +12,14 @@ class InputError(CollectiveError, ValueError):
     """Something the user gave cannot be used. The message says what, where, and what to do."""
 
 
+class KernelError(CollectiveError, RuntimeError):
+    """No compiled kernel gives right results on this processor."""
+
+
+class KernelWarning(RuntimeWarning):
+    """A compiled kernel failed its check, and a slower one took its place."""
+
+
 class ConvergenceWarning(UserWarning):
     """A result missed its tolerance."""
 

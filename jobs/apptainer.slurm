@@ -10,7 +10,16 @@
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=64
 #SBATCH --time=04:00:00
-#SBATCH --signal=USR1@300
 set -euo pipefail
 
-srun --mpi=pmix --kill-on-bad-exit apptainer exec "${1:?name the image}" /opt/venv/bin/python -m distrec.run "${2:?name a job file}"
+# SLURM's --signal would also end the squashfuse that serves the image. So distrec watches the clock itself, and
+# pauses five minutes before the time limit.
+end=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs "$SLURM_JOB_ID" --format %e)
+pause=()
+if [[ $end =~ ^[0-9]+$ ]]; then
+    left=$((end - $(date +%s)))
+    pause=(--walltime $((left > 600 ? left - 300 : left / 2)))
+fi
+
+srun --mpi=pmix --kill-on-bad-exit apptainer exec "${1:?name the image}" \
+    /opt/venv/bin/python -P -m distrec.run "${2:?name a job file}" "${pause[@]}"

@@ -157,10 +157,10 @@ def _outside_mpirun():
     return {name: value for name, value in os.environ.items() if name.startswith(kept) or not name.startswith(launcher)}
 
 
-def start(*arguments, ranks=None, module="distrec", env=None, **options):
+def start(*arguments, ranks=None, module="distrec", env=None, wrapper=(), **options):
     """A command in a process group of its own, under mpirun if `ranks` is given."""
     launcher = ["mpirun", "-n", str(ranks)] if ranks else []
-    command = [*launcher, sys.executable, *(["-m", module] if module else []), *map(str, arguments)]
+    command = [*launcher, *map(str, wrapper), sys.executable, *(["-m", module] if module else []), *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
     return subprocess.Popen(
         command, text=True, env=_outside_mpirun() | (env or {}), start_new_session=True, **pipes, **options

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, rows
 
 from distrec.job.spec import Job, read_job
 from distrec.lattice.reference import GAMMA
@@ -44,6 +44,11 @@ def test_every_key_is_described():
     for table, field in Job.model_fields.items():
         for key in field.annotation.model_fields:
             assert f"`{key}`" in text or f"`{table}.{key}`" in text
+
+
+def test_checksum_recipe_gives_the_stored_one():
+    folder, checksum = ROOT / "tests/data/format-2/paused", run_examples(ROOT / "docs/formats.md")["checksum"]
+    assert checksum(np.load(folder / "x_0001.npy")) == rows(folder)[1]["checksum"]
 
 
 def test_change_of_basis_maps_degrand_rossi_gammas_to_ours():

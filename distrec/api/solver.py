@@ -11,7 +11,7 @@ import scipy.sparse
 
 from distrec.api.convert import adapted, as_vector, like, warn_if_missed
 from distrec.arrays import Array
-from distrec.comm.launch import limit_blas_threads
+from distrec.comm.launch import limit_blas_threads, shares_node
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
 from distrec.krylov import snapshot
@@ -93,7 +93,7 @@ class RecycledFOM:
         """
         with adapted(A) as operator:
             layout = operator.layout
-            if self._layout is None and layout.comm.size > 1:
+            if self._layout is None and shares_node(layout.comm):
                 limit_blas_threads(layout.comm)
             vector = as_vector(operator, b)
             if U is not None:

@@ -1,6 +1,7 @@
 """The commands run, plan, report and doctor."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.launch import limit_blas_threads
 from distrec.errors import InputError, Status
 from distrec.job import environment, plan
-from distrec.job.directory import find_progress
+from distrec.job.directory import find_progress, taint_warning
 from distrec.job.driver import run_job
 from distrec.job.inputs import survey
 from distrec.job.pause import Alarm
@@ -47,7 +48,9 @@ def _plan(_comm: Communicator, args: argparse.Namespace) -> Status:
     facts = plan.make(inputs, args.ranks).facts()
     try:
         if inputs.directory.exists():
-            facts.append(("done already", str(len(find_progress(inputs, inputs.checksums())[0]))))
+            found = find_progress(inputs, inputs.checksums())
+            facts.append(("done already", str(len(found.rows))))
+            facts += [("WARNING", text) for text in taint_warning(found.tainted)]
     except InputError as error:
         facts.append(("WARNING", str(error)))
     print_facts(facts)
@@ -57,7 +60,10 @@ def _plan(_comm: Communicator, args: argparse.Namespace) -> Status:
 def _report(_comm: Communicator, args: argparse.Namespace) -> Status:
     from distrec.job.report import write_report  # Matplotlib is slow to load, and no other command needs it
 
-    print(write_report(args.directory, args.output))
+    page, cautions = write_report(args.directory, args.output)
+    for text in cautions:
+        print(f"WARNING: {text}", file=sys.stderr)
+    print(page)
     return Status.DONE
 
 

@@ -1,9 +1,11 @@
 """Parsing a command, running it on all ranks, and turning its failure into one message and a status."""
 
 import argparse
+import atexit
 import errno
 import os
 import shlex
+import signal
 import sys
 import time
 import traceback
@@ -15,7 +17,7 @@ from distrec.cli import gauge, jobs, paper
 from distrec.comm.communicator import Communicator
 from distrec.comm.failure import FailureChannel
 from distrec.comm.launch import launched_as, world
-from distrec.errors import InputError, Status, describe_os_error
+from distrec.errors import InputError, KernelError, Status, describe_os_error
 
 _PETSC_OPTIONS = ("-ksp_", "-pc_", "-log_view", "-options_")
 _STORAGE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
@@ -34,6 +36,7 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    atexit.register(_keep_the_status)
     parser = _Parser(prog="distrec", description="Sequences of f(A)b by Krylov subspace recycling.")
     parser.add_argument("--version", action="version", version=f"distrec {__version__}")
     parser.set_defaults(serial=False, prepare=lambda args: None)
@@ -65,12 +68,23 @@ def main(argv: Sequence[str] | None = None) -> int:
             advice = "What was written before is intact. Mend the cause and run the command again."
             return channel.fail(f"distrec: {describe_os_error(error)} {advice}", Status.STORAGE_FAILED)
         return channel.fail(f"distrec: {describe_os_error(error)}", Status.BAD_INPUT)
+    except KernelError as error:
+        return channel.fail(f"distrec: {error}", Status.CRASHED)
     except MemoryError as error:
         return channel.fail(f"distrec: out of memory ({error}). Use more ranks, or lower `memory`.", Status.CRASHED)
     except KeyboardInterrupt:
         return channel.fail("distrec: interrupted.", Status.INTERRUPTED)
     except Exception:
         return channel.fail(traceback.format_exc().rstrip(), Status.CRASHED)
+
+
+def _keep_the_status() -> None:
+    """Python drops its signal handlers before MPI ends, and SLURM sends SIGTERM to all ranks once one has exited.
+
+    A rank that died of that would replace the run's status, such as the 75 that asks for a requeue, by 143.
+    """
+    for number in (signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, signal.SIG_IGN)
 
 
 def _without_petsc_options(argv: Sequence[str]) -> Sequence[str]:

@@ -1,7 +1,7 @@
 """The ranks of a run: one process without MPI, or an MPI communicator."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +11,9 @@ from distrec.errors import InputError
 from distrec.timing import Stopwatch
 
 T = TypeVar("T")
+
+# Keeps distrec's messages apart from a user's own on the same communicator.
+_TAG = 27183
 
 
 def _nothing() -> None:
@@ -29,23 +32,30 @@ class Communicator:
     ----------
     reductions : int
         The global sums so far. One process counts them too, so that a small run foretells a large one.
+    collectives : int
+        The calls so far in which a rank waits for the others: sums, broadcasts and gathers.
     stopwatch : Stopwatch
         This rank's time by phase.
     heartbeat : callable
         Called on all ranks after each product with a matrix. It may raise, to end a long solve.
+    status : dict
+        How far the solve in progress has come, for whoever shows it: the steps and the error of a Krylov
+        process under "error", and the steps and the residual of any solver around it under "residual".
     """
 
     def __init__(self, mpi: Any = None) -> None:
         self.mpi = mpi
         self.rank: int = 0 if mpi is None else mpi.rank
         self.size: int = 1 if mpi is None else mpi.size
-        self.reductions = 0
+        self.reductions = self.collectives = 0
         self.stopwatch = Stopwatch()
         self.heartbeat: Callable[[], None] = _nothing
+        self.status: dict[str, tuple[int, float]] = {}
 
     def sum(self, local: Any) -> Array:
         """The sum of an array over the ranks."""
         self.reductions += 1
+        self.collectives += 1
         local = np.asarray(local, order="C")
         if self.size == 1:
             return local
@@ -61,23 +71,35 @@ class Communicator:
         return [piece.reshape(np.shape(part)) for piece, part in zip(pieces, parts, strict=True)]
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, on every rank."""
+        """Every rank's small value, on every rank."""
+        self.collectives += 1
         return [value] if self.size == 1 else self.mpi.allgather(value)
 
     def agree(self, value: T) -> T:
-        """Rank 0's value. Rounding may differ between ranks, so whatever steers a branch passes through here."""
+        """Rank 0's small value. Rounding may differ between ranks, so whatever steers a branch passes through here."""
+        self.collectives += 1
         if self.size == 1:
             return value
         with self.stopwatch("reductions"):
             return self.mpi.bcast(value)
 
-    def deal(self, parts: Sequence[T] | None) -> T:
-        """This rank's item of a list that rank 0 has."""
-        return parts[0] if parts is not None and self.size == 1 else self.mpi.scatter(parts)
+    def deal(self, parts: Iterable[T] | None) -> T:
+        """This rank's item, of any size, from those that rank 0 has or makes in turn."""
+        if self.rank:
+            return self._unlimited.recv(source=0, tag=_TAG)
+        items = iter(parts or ())
+        own = next(items)
+        for rank, item in enumerate(items, 1):
+            self._unlimited.send(item, rank, _TAG)
+        return own
 
     def all_to_all(self, parts: list[T]) -> list[T]:
-        """From each rank, the item that it has for this one."""
-        return parts if self.size == 1 else self.mpi.alltoall(parts)
+        """From each rank, the item of any size that it has for this one."""
+        received = list(parts)
+        for step in range(1, self.size):
+            ahead, behind = (self.rank + step) % self.size, (self.rank - step) % self.size
+            received[behind] = self._unlimited.sendrecv(parts[ahead], ahead, _TAG, source=behind, recvtag=_TAG)
+        return received
 
     def on_root(self, task: Callable[[], T]) -> T:
         """Run a task on rank 0 alone. Every rank gets its value, or the input or file error that it raised."""
@@ -88,7 +110,9 @@ class Communicator:
                 value = task()
             except (InputError, OSError) as caught:
                 error = caught
-        value, error = self.agree((value, error))
+        self.collectives += 1
+        if self.size > 1:
+            value, error = self._unlimited.bcast((value, error))
         if error:
             raise error
         return value
@@ -108,5 +132,12 @@ class Communicator:
         """Send an array to one rank, and receive one of the same shape from another."""
         data = np.ascontiguousarray(data)
         received = np.empty_like(data)
-        self.mpi.Sendrecv(data, destination, recvbuf=received, source=source)
+        self.mpi.Sendrecv(data, destination, _TAG, received, source, _TAG)
         return received
+
+    @property
+    def _unlimited(self) -> Any:
+        """The communicator with slower calls for Python objects, which go beyond the usual ones' 2 GiB."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.mpi)

@@ -11,7 +11,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
-from distrec.comm.files import Region
+from distrec.comm.region import Region
 from distrec.errors import InputError
 
 DIRECTIONS = range(4)

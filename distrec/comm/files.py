@@ -1,12 +1,12 @@
-"""Files that hold one array, of which each rank reads or writes only its own block."""
+"""Files of arrays, of which each rank reads or writes only its own block."""
 
 import contextlib
+import ctypes
 import errno
-import functools
 import math
 import os
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,104 +14,119 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
+from distrec.comm.region import Region
+from distrec.comm.transfer import Transfer
 from distrec.errors import InputError
-
-# Some MPI libraries fail, or silently stop short, near 2 GiB in one call.
-_BYTES_PER_CALL = 1 << 28
-
-
-@dataclass(frozen=True)
-class Region:
-    """A rank's block within the leading axes of an array in C order. Any further axes are whole."""
-
-    global_shape: tuple[int, ...]
-    slices: tuple[slice, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(s.stop - s.start for s in self.slices)
-
-    def positions(self) -> Array:
-        """The place of each of the block's items in the whole array."""
-        indices = np.ix_(*(np.arange(s.start, s.stop) for s in self.slices))
-        return np.asarray(np.ravel_multi_index(indices, self.global_shape))
 
 
 def read_block(
     comm: Communicator, path: Path, offset: int, region: Region, item_shape: tuple[int, ...], dtype: Any
 ) -> Array:
     """This rank's block of the array that starts `offset` bytes into a file. Collective."""
-    block = np.empty((*region.shape, *item_shape), dtype)
-    view = _View(comm, path, offset, region, math.prod(item_shape) * block.itemsize, writing=False)
-    view.transfer(block)
-    view.close()
+    (block,) = read_blocks(comm, path, offset, region, item_shape, dtype, 1)
     return block
+
+
+def read_blocks(
+    comm: Communicator, path: Path, offset: int, region: Region, item_shape: tuple[int, ...], dtype: Any, count: int
+) -> Iterator[Array]:
+    """As `read_block`, for `count` arrays in turn and in the same buffer. Run it to its end."""
+    block = np.empty((*region.shape, *item_shape), dtype)
+    transfer = Transfer(comm, path, offset, region, math.prod(item_shape) * block.itemsize, count, writing=False)
+    for _ in range(count):
+        transfer.move(block)
+        yield block
+    transfer.finish()
 
 
 def read_slabs(
     comm: Communicator, path: Path, offset: int, region: Region, item_shape: tuple[int, ...], dtype: Any
 ) -> Iterator[Array]:
-    """As `read_block`, but one index of the first axis at a time, in the same buffer. Run it to its end."""
+    """As `read_block`, but one index of the first axis at a time, in the same buffer. Run it to its end.
+
+    The ranks' regions may overlap.
+    """
     slab = np.empty((*region.shape[1:], *item_shape), dtype)
-    view = _View(comm, path, offset, region, math.prod(item_shape) * slab.itemsize, writing=False)
-    for i in range(max(comm.gather(region.shape[0]))):
-        view.transfer(slab if i < region.shape[0] else slab[:0])
+    transfer = Transfer(comm, path, offset, region, math.prod(item_shape) * slab.itemsize, 1, writing=False)
+    shapes = comm.gather(region.shape)
+    for i in range(max(shape[0] for shape in shapes)):
+        transfer.move(slab if i < region.shape[0] else slab[:0])
         if i < region.shape[0]:
             yield slab
-    view.close()
+    transfer.finish(whole=sum(map(math.prod, shapes)) == math.prod(region.global_shape))
 
 
 def write_blocks(
-    comm: Communicator,
-    path: Path,
-    header: bytes,
-    region: Region,
-    blocks: Iterable[Array],
-    trailer: bytes = b"",
-) -> None:
-    """Write a header, the arrays whose blocks the ranks hold, and a trailer. Collective.
+    comm: Communicator, path: Path, header: bytes, region: Region, blocks: Sequence[Array], trailer: bytes = b""
+) -> int:
+    """Write a header, arrays of one type whose blocks the ranks hold, and a trailer. Collective.
 
-    The file takes its name only once it is whole.
+    The file takes its name only once it is whole, and has been read back. Returns the arrays' checksum.
     """
-    partial, offset = partial_name(path), len(header)
-    try:
-        with naming(path):
-            comm.on_root(lambda: _write_at(partial, "wb", 0, header))
-            for block in map(np.ascontiguousarray, blocks):
-                item_bytes = math.prod(block.shape[len(region.slices) :]) * block.itemsize
-                size = math.prod(region.global_shape) * item_bytes
-                if comm.size > 1:
-                    comm.on_root(functools.partial(_reserve, partial, offset, size))
-                view = _View(comm, partial, offset, region, item_bytes, writing=True)
-                view.transfer(block)
-                view.close()
-                offset += size
-            comm.on_root(lambda: _publish(partial, offset, trailer, path))
-    except OSError:
-        if comm.rank == 0:
-            with contextlib.suppress(OSError):
-                partial.unlink()
-        raise
+    item_bytes = math.prod(blocks[0].shape[len(region.slices) :]) * blocks[0].itemsize
+    end = len(header) + len(blocks) * math.prod(region.global_shape) * item_bytes
+    with _drafting(path, cleans=comm.rank == 0) as partial:
+        comm.on_root(lambda: _create(partial, end + len(trailer)))
+        transfer = Transfer(comm, partial, len(header), region, item_bytes, len(blocks), writing=True)
+        for block in blocks:
+            transfer.move(np.ascontiguousarray(block))
+        checksum = transfer.finish()
+        comm.on_root(lambda: _publish(partial, {0: header, end: trailer}, path))
+    return checksum
 
 
 def write_text(path: Path, text: str) -> None:
     """Write a small file from this process alone, whole or not at all."""
-    write_blocks(Communicator(), path, text.encode(), Region((), ()), [])
+    write_bytes(path, text.encode())
 
 
-def _write_at(path: Path, mode: str, offset: int, data: bytes) -> None:
-    with path.open(mode) as file:
-        file.seek(offset)
-        file.write(data)
+def write_bytes(path: Path, data: bytes) -> None:
+    with _drafting(path, cleans=True) as partial:
+        _create(partial, 0)
+        _publish(partial, {0: data}, path)
 
 
-def _publish(partial: Path, offset: int, trailer: bytes, path: Path) -> None:
+@contextlib.contextmanager
+def _drafting(path: Path, *, cleans: bool) -> Iterator[Path]:
+    """The name under which to write a file. A failure leaves nothing under it."""
+    try:
+        with naming(path):
+            yield partial_name(path)
+    except OSError:
+        if cleans:
+            with contextlib.suppress(OSError):
+                partial_name(path).unlink()
+        raise
+
+
+def _create(path: Path, size: int) -> None:
+    """An empty file, with its space claimed where that is cheap: MPI libraries do not tell why a write failed.
+
+    posix_fallocate would not do. Where the file system cannot claim space, it writes a byte to each page.
+    """
+    with path.open("wb") as file:
+        if size and sys.platform == "linux":
+            fallocate = ctypes.CDLL(None, use_errno=True).fallocate
+            failed = fallocate(file.fileno(), 0, ctypes.c_long(0), ctypes.c_long(size))
+            if failed and (code := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
+                raise OSError(code, os.strerror(code))
+
+
+def _publish(partial: Path, pieces: dict[int, bytes], path: Path) -> None:
+    """Write these bytes at their offsets, and give the file its name so that a crash cannot undo it."""
     with partial.open("r+b") as file:
-        file.seek(offset)
-        file.write(trailer)
+        for offset, data in pieces.items():
+            file.seek(offset)
+            file.write(data)
         file.flush()
         os.fsync(file.fileno())
     partial.replace(path)
+    with contextlib.suppress(OSError):  # not every file system can sync a directory
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def check_writable(path: Path) -> None:
@@ -135,85 +150,3 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-
-
-def _reserve(path: Path, offset: int, size: int) -> None:
-    """Claim the space now: MPI libraries report a full disk poorly, or not at all."""
-    if hasattr(os, "posix_fallocate"):
-        with path.open("r+b") as file:
-            try:
-                os.posix_fallocate(file.fileno(), offset, size)
-            except OSError as error:
-                if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
-                    raise
-
-
-class _View:
-    """A rank's region of an array in a file, read or written from start to end. All calls are collective."""
-
-    def __init__(
-        self, comm: Communicator, path: Path, offset: int, region: Region, item_bytes: int, *, writing: bool
-    ) -> None:
-        self._comm, self._path, self._item_bytes, self._writing = comm, path, item_bytes, writing
-        self._done = 0
-        # MPI's errors do not name their cause, and an open that fails on some ranks only may hang the rest.
-        with comm.shared_errors():
-            size, needed = path.stat().st_size, offset + math.prod(region.global_shape) * item_bytes
-            if size < needed and not writing:
-                raise InputError(f"{path} is truncated: it has {size} bytes and should have {needed}.")
-            self._file: Any = path.open("r+b" if writing else "rb")
-        if comm.size == 1:
-            self._file.seek(offset)
-            self._types: list[Any] = []
-            return
-        self._file.close()
-        from mpi4py import MPI
-
-        self._types = [item := MPI.BYTE.Create_contiguous(item_bytes).Commit()]
-        if math.prod(region.shape):
-            starts = [s.start for s in region.slices]
-            self._types.append(item.Create_subarray(region.global_shape, region.shape, starts).Commit())
-        with self._mpi_errors():
-            self._file = MPI.File.Open(comm.mpi, str(path), MPI.MODE_WRONLY if writing else MPI.MODE_RDONLY)
-            self._file.Set_view(offset, item, self._types[-1])
-
-    def transfer(self, array: Array) -> None:
-        data = array.reshape(-1).view(np.uint8)
-        piece, moved = max(1, _BYTES_PER_CALL // self._item_bytes) * self._item_bytes, 0
-        for start in range(0, max(self._comm.gather(data.size)), piece):
-            moved += self._move(data[start : start + piece])
-        with self._comm.shared_errors():
-            if moved != data.size:
-                raise OSError(errno.EIO, f"only {moved} of {data.size} bytes were transferred", str(self._path))
-
-    def close(self) -> None:
-        if not self._types:
-            self._file.close()
-            return
-        with self._mpi_errors():
-            if self._writing:
-                self._file.Sync()
-            self._file.Close()
-        for datatype in self._types:
-            datatype.Free()
-
-    def _move(self, data: Array) -> int:
-        if not self._types:
-            return int(self._file.write(data.data) if self._writing else self._file.readinto(data.data))
-        from mpi4py import MPI
-
-        status, count = MPI.Status(), data.size // self._item_bytes
-        with self._mpi_errors():
-            call = self._file.Write_at_all if self._writing else self._file.Read_at_all
-            call(self._done, [data, count, self._types[0]], status)
-        self._done += count
-        return int(status.Get_count(MPI.BYTE)) if count else 0
-
-    @contextlib.contextmanager
-    def _mpi_errors(self) -> Iterator[None]:
-        from mpi4py import MPI
-
-        try:
-            yield
-        except MPI.Exception as error:
-            raise OSError(errno.EIO, str(error), str(self._path)) from error

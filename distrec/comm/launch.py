@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import os
+import re
 import sys
 from contextlib import AbstractContextManager, suppress
 from typing import Any
@@ -22,6 +23,14 @@ _LAUNCHERS = (
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 _RANK_ONLY = ("PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE", "PMI_ID")
+# Those in which they give the number of ranks on this node.
+_LOCAL_SIZES = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PMI_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+)
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -42,6 +51,23 @@ def launched_as() -> tuple[int, int | None]:
         if rank in os.environ:
             return int(os.environ[rank]), None
     return 0, 1
+
+
+def launched_on_node() -> int:
+    """The ranks that the launcher started on this node, whichever communicators they work in. 1 if it does not say."""
+    for name in _LOCAL_SIZES:
+        if os.environ.get(name, "").isdigit():
+            return max(1, int(os.environ[name]))
+    # SLURM writes "64(x3),32" for three nodes with 64 tasks and one with 32.
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))]
+    node = int(os.environ.get("SLURM_NODEID") or 0)
+    return counts[node] if node < len(counts) else 1
+
+
+def shares_node(comm: Communicator) -> bool:
+    """Whether this process is one of several ranks, in `comm` or outside it."""
+    return comm.size > 1 or launched_on_node() > 1
 
 
 def world() -> Communicator:
@@ -100,11 +126,13 @@ def _scipy_pool() -> Any:
 
 def _core_share(comm: Communicator) -> int:
     mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    if comm.size == 1:
-        return len(mine)
-    from mpi4py import MPI
+    known = [mine]
+    if comm.size > 1:
+        from mpi4py import MPI
 
-    node = comm.mpi.Split_type(MPI.COMM_TYPE_SHARED)
-    rivals = sum(1 for cores in node.allgather(mine) if cores & mine)
-    node.Free()
+        node = comm.mpi.Split_type(MPI.COMM_TYPE_SHARED)
+        known = node.allgather(mine)
+        node.Free()
+    # Ranks outside the communicator cannot be asked which cores they have, so they count as rivals.
+    rivals = sum(1 for cores in known if cores & mine) + max(0, launched_on_node() - len(known))
     return max(1, len(mine) // rivals)

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from distrec import noise
 from distrec.arrays import Array, aligned_empty
 from distrec.comm.communicator import Communicator
-from distrec.comm.files import Region
+from distrec.comm.region import Region, row_range
 from distrec.errors import InputError
 
 
@@ -47,7 +47,3 @@ class Layout:
         """A vector of Gaussian entries with mean square 1, the same however the field is split."""
         field = noise.gaussian(key, self.region.positions(), math.prod(self.item_shape)).reshape(self.shape)
         return self.to_vector(field if np.dtype(dtype).kind == "c" else math.sqrt(2) * field.real, dtype)
-
-
-def row_range(n: int, rank: int, ranks: int) -> slice:
-    return slice(n * rank // ranks, n * (rank + 1) // ranks)

@@ -9,6 +9,7 @@ from pathlib import Path
 import psutil
 
 from distrec.comm.communicator import Communicator
+from distrec.comm.launch import launched_on_node
 
 # The share of a node's memory that a run takes unless told otherwise.
 _DEFAULT_SHARE = 0.8
@@ -42,7 +43,7 @@ def node_limit(ranks_on_node: int = 1) -> int:
 
 def default_budget(comm: Communicator) -> int:
     """Bytes per rank that fit every node of the run. Collective."""
-    ranks = comm.gather(socket.gethostname()).count(socket.gethostname())
+    ranks = max(comm.gather(socket.gethostname()).count(socket.gethostname()), launched_on_node())
     free = min(node_limit(ranks) // ranks, int(psutil.virtual_memory().available) // ranks + resident())
     return int(_DEFAULT_SHARE * min(comm.gather(free)))
 

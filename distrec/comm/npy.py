@@ -4,6 +4,7 @@ import io
 import math
 import tokenize
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.comm import files
+from distrec.comm import checksum, files
+from distrec.comm.communicator import Communicator
 from distrec.comm.layout import Layout
+from distrec.comm.region import Region, row_range
 from distrec.errors import InputError
 
 
@@ -55,13 +58,25 @@ def read(layout: Layout, header: Header, index: int = 0) -> Array:
     # In Fortran order the stack's index runs fastest, so the fields lie interleaved.
     count = math.prod(header.shape) // layout.global_size
     slices = (*region.slices, *(slice(0, n) for n in layout.item_shape))
-    reversed_region = files.Region(layout.global_shape[::-1], slices[::-1])
+    reversed_region = Region(layout.global_shape[::-1], slices[::-1])
     return files.read_block(comm, header.path, header.offset, reversed_region, (count,), header.dtype).T[index]
 
 
-def write(layout: Layout, path: Path, field: Array) -> None:
-    """Write the field whose blocks the ranks hold. Collective."""
+def write(layout: Layout, path: Path, field: Array) -> str:
+    """Write the field whose blocks the ranks hold, and return the checksum of its numbers. Collective."""
     header = io.BytesIO()
     description = {"descr": field.dtype.str, "fortran_order": False, "shape": layout.global_shape}
     np.lib.format.write_array_header_1_0(header, description)
-    files.write_blocks(layout.comm, path, header.getvalue(), layout.region, [field])
+    return checksum.spell(files.write_blocks(layout.comm, path, header.getvalue(), layout.region, [field]))
+
+
+def checksums(comm: Communicator, headers: Sequence[Header]) -> list[str]:
+    """Those of the numbers in these files, of which each rank reads an even share. Collective."""
+    ends = np.cumsum([0, *(math.prod(header.shape) for header in headers)]).tolist()
+    share, parts = row_range(ends[-1], comm.rank, comm.size), np.zeros(len(headers), np.uint64)
+    with comm.shared_errors():
+        for i, header in enumerate(headers):
+            items = slice(max(share.start, ends[i]) - ends[i], min(share.stop, ends[i + 1]) - ends[i])
+            if items.start < items.stop:
+                parts[i] = checksum.of_file(header.path, header.offset, header.dtype.itemsize, items) % 2**64
+    return [checksum.spell(total) for total in comm.sum(parts).tolist()]

@@ -152,5 +152,6 @@ def aij(comm: Communicator, rows: Any) -> Any:
     """A square AIJ Mat from each rank's rows, given as a SciPy CSR array with global column numbers."""
     PETSc = require(rows.dtype, rows.shape[1], "the matrix")
     rows.sum_duplicates()
+    require(rows.dtype, max(comm.gather(rows.nnz)), "one rank's part of the matrix")
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=communicator_of(comm))

@@ -26,10 +26,11 @@ def correlators(rows: Sequence[dict[str, Any]]) -> Array:
     return np.reshape(parts[: whole * COLUMNS], (whole, COLUMNS, -1)).sum(axis=1) if whole else np.zeros((0, 0))
 
 
-def table(rows: Sequence[dict[str, Any]]) -> str:
+def table(rows: Sequence[dict[str, Any]], cautions: Sequence[str]) -> str:
     """The text of correlator.txt."""
     C = correlators(rows)
     lines = ["# pion correlator C(t) = sum over x, spins and colours of |S(x, t0 + t)|^2"]
+    lines += [f"# WARNING: {text}" for text in cautions]
     if failed := sorted({row["matrix"] for row in rows if row["converged"] is False}):
         lines.append(f"# NOT CONVERGED: some solves for the fields {failed} missed rtol")
     lines += [

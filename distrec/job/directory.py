@@ -6,16 +6,18 @@ import json
 import os
 import re
 import sys
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from distrec.comm import files, npy
+from distrec.comm.communicator import Communicator
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
 from distrec.job.spec import Job
 from distrec.validation import validate
 
-FORMAT = 1
+FORMAT = 2
 RUN, RESULTS, CHECKPOINT, CORRELATOR, REPORT = (
     "run.json",
     "results.jsonl",
@@ -25,6 +27,7 @@ RUN, RESULTS, CHECKPOINT, CORRELATOR, REPORT = (
 )
 _OURS = "|".join([r"x_\d{4,}\.npy", *map(re.escape, (RUN, RESULTS, CHECKPOINT, CORRELATOR, REPORT))])
 _LOCK = ".lock"
+_WAYS_OUT = "Choose another output.directory, or replace its results with --overwrite."
 # Keys that say where a job runs or finds its files, and not what it computes.
 _INCIDENTAL = {
     "operator": {"grid", "gauge", "path"},
@@ -70,6 +73,55 @@ def read_rows(folder: Path) -> tuple[list[Row], int]:
     return rows, sum(map(len, lines)) + len(lines)
 
 
+def tainted_results(run: dict[str, Any], rows: list[Row]) -> int:
+    """How many of the first results may come from the faulty AVX-512 halo of distrec 0.1.0.
+
+    Its run.json names only the latest run's ranks, but any earlier run on several ranks waited for a halo.
+    """
+    if run["format"] > 1:
+        return min(run["tainted"], len(rows))
+    if (run["simd"], run["job"]["operator"]["kind"]) != ("avx512", "wilson"):
+        return 0
+    return len(rows) if run["ranks"] > 1 or any(row["phases"]["halo_wait"] for row in rows) else 0
+
+
+def taint_warning(count: int) -> list[str]:
+    """A sentence about the results that `tainted_results` counted, if there are any."""
+    warning = (
+        f"The first {count} results are probably wrong, even those marked converged: distrec 0.1.0 computed them "
+        "with AVX-512 on several ranks, where its stencil was faulty. Solve the job again with --overwrite."
+    )
+    return [warning] if count else []
+
+
+@dataclass(frozen=True)
+class Finished:
+    """What a directory holds of a job.
+
+    Attributes
+    ----------
+    length : int
+        The bytes that `rows` take in results.jsonl.
+    tainted : int
+        See `tainted_results`.
+    vectors : list of (npy.Header, str)
+        The vectors' files with their checksums, where a row has one.
+    """
+
+    rows: list[Row] = field(default_factory=list)
+    length: int = 0
+    tainted: int = 0
+    vectors: list[tuple[npy.Header, str]] = field(default_factory=list)
+
+
+def verify(comm: Communicator, vectors: list[tuple[npy.Header, str]]) -> None:
+    """Raise if a file has changed since its checksum was taken. Collective."""
+    found = npy.checksums(comm, [header for header, _ in vectors])
+    for (header, stored), checksum in zip(vectors, found, strict=True):
+        if checksum != stored:
+            raise InputError(f"{header.path} is damaged: it does not match its checksum in {RESULTS}. {_WAYS_OUT}")
+
+
 class Directory:
     """Locks a directory and finds what is done already. Nothing in it changes before `begin`."""
 
@@ -80,7 +132,8 @@ class Directory:
         self._lock = _lock(self.path)
         try:
             _check_inputs_are_safe(self.path, self._checksums)
-            self.rows, self._length = ([], 0) if overwrite else find_progress(inputs, self._checksums)
+            self.found = Finished() if overwrite else find_progress(inputs, self._checksums)
+            self.rows, self._length = list(self.found.rows), self.found.length
         except BaseException:
             self.close()
             raise
@@ -102,6 +155,7 @@ class Directory:
             "problems": self._inputs.problem_count,
             "inputs": self._checksums,
             **environment,
+            "tainted": self.found.tainted,
         }
         files.write_text(self.path / RUN, json.dumps(run, indent=2) + "\n")
 
@@ -125,31 +179,36 @@ class Directory:
         self._lock.close()
 
 
-def find_progress(inputs: Inputs, checksums: Checksums) -> tuple[list[Row], int]:
-    """The results that the job's directory holds of it, and their length in bytes. It changes nothing."""
+def find_progress(inputs: Inputs, checksums: Checksums) -> Finished:
+    """The results that the job's directory holds of it. It changes nothing."""
     try:
         return _finished(inputs, checksums)
     except InputError as error:
-        raise InputError(f"{error} Choose another output.directory, or replace its results with --overwrite.") from None
+        raise InputError(f"{error} {_WAYS_OUT}") from None
 
 
-def _finished(inputs: Inputs, checksums: Checksums) -> tuple[list[Row], int]:
+def _finished(inputs: Inputs, checksums: Checksums) -> Finished:
     folder = inputs.directory
     if not (folder / RUN).exists():
         if found := _our_files(folder):
             raise InputError(f"{folder} holds {found[0].name}, but no {RUN} that says of which job.")
-        return [], 0
+        return Finished()
     run = read_run(folder)
     rows, length = read_rows(folder)
     if not rows and not (folder / vector_name(1)).exists():
-        return [], 0
+        return Finished()
     if differences := _differences(inputs, checksums, run, len(rows)):
         raise InputError(f"{folder} holds the results of another job, which differs in {', '.join(differences)}.")
-    for index in range(len(rows) if inputs.job.output.vectors else 0):
+    vectors = []
+    for index, row in enumerate(rows if inputs.job.output.vectors else ()):
         if not (folder / vector_name(index)).exists():
             raise InputError(f"{folder} lacks {vector_name(index)}, which {RESULTS} lists as done.")
-        npy.read_header(folder / vector_name(index))
-    return rows, length
+        header = npy.read_header(folder / vector_name(index))
+        vectors += [(header, row["checksum"])] if "checksum" in row else []
+    try:
+        return Finished(rows, length, tainted_results(run, rows), vectors)
+    except (KeyError, TypeError):
+        raise InputError(f"{folder / RUN} is damaged.") from None
 
 
 def _differences(inputs: Inputs, checksums: Checksums, run: dict[str, Any], done: int) -> list[str]:

@@ -47,7 +47,7 @@ class _Run:
     ) -> None:
         self._comm, self._inputs, self._job = comm, planned.inputs, planned.inputs.job
         self._grid, self._threads, self._start = planned.grid, threads, time.monotonic()
-        self._overwrite, self._progress = overwrite, Progress(comm.rank)
+        self._overwrite, self._progress = overwrite, Progress(comm)
         self._watch = Watch(comm, alarm, self._progress.refresh)
         function, settings = self._job.function, self._job.solver
         self._solving = function.name == "overlap-solve"
@@ -58,13 +58,16 @@ class _Run:
         self._has_correlator = self._solving and columns == correlator.COLUMNS
         # The problems that earlier runs finished, and the first and the next that this one solves.
         self._found = self._first = self._next = 0
+        self._cautions: list[str] = []
 
     def open_directory(self) -> None:
-        def count_done() -> int:
+        def look() -> directory.Finished:
             self._directory = directory.Directory(self._inputs, self._overwrite)
-            return len(self._directory.rows)
+            return self._directory.found
 
-        self._found = self._comm.on_root(count_done)
+        found = self._comm.on_root(look)
+        directory.verify(self._comm, found.vectors)
+        self._found, self._cautions = len(found.rows), directory.taint_warning(found.tainted)
         self._first = self._next = self._checkpoints.starting_point(self._comm, self._found)
 
     def solve_remaining(self) -> None:
@@ -92,6 +95,7 @@ class _Run:
         self._comm.on_root(self._write_correlator)
         failed = self._comm.on_root(lambda: sum(row["converged"] is False for row in self._directory.rows))
         say, done, total = self._progress.say, max(self._next, self._found), self._inputs.problem_count
+        self._warn()
         if paused_by:
             again = "again, with --overwrite," if self._overwrite and not done else "again"
             say(f"Paused by {paused_by} after {done} of {total} problems. Run the job {again} to go on.")
@@ -117,6 +121,11 @@ class _Run:
         self._progress.say(f"distrec: {self._job.function.name}, {size}, {settings.method}, {goal}, {ranks}")
         if self._found:
             self._progress.say(f"resuming after {self._found} of {inputs.problem_count} problems")
+        self._warn()
+
+    def _warn(self) -> None:
+        for text in self._cautions:
+            self._progress.say(f"WARNING: {text}")
 
     def _solve_each_source(self, matrix: problems.Matrix) -> None:
         inputs, A = self._inputs, matrix.operator
@@ -125,10 +134,11 @@ class _Run:
                 if self._first:
                     self._checkpoints.restore(A, same_matrix=number > 0, say=self._progress.say)
                 self._progress.start(inputs.problem_count, self._found)
+            self._progress.next_problem()
             result = self._solve(matrix, number)
             if self._next == self._found:
                 # Only now is it certain that the job can run, so only now may --overwrite remove anything.
-                self._comm.on_root(self._begin_directory)
+                self._begin_directory()
             if self._next >= self._found:
                 self._record(matrix, number, result)
             self._next += 1
@@ -147,7 +157,8 @@ class _Run:
             raise InputError(f"problem {self._next}: {error}") from None
 
     def _begin_directory(self) -> None:
-        self._directory.begin(environment.of_run(self._comm.size, self._grid, self._threads))
+        facts = environment.of_run(self._comm, self._grid, self._threads)
+        self._comm.on_root(lambda: self._directory.begin(facts))
 
     def _record(self, matrix: problems.Matrix, number: int, result: Result) -> None:
         """The vector, then the line that makes the problem done."""
@@ -156,7 +167,8 @@ class _Run:
         if self._has_correlator:
             row["correlator"] = correlator.column_part(layout, result.x, self._job.sources.site[3])
         if self._job.output.vectors:
-            npy.write(layout, self._inputs.directory / directory.vector_name(index), layout.to_field(result.x))
+            path = self._inputs.directory / directory.vector_name(index)
+            row["checksum"] = npy.write(layout, path, layout.to_field(result.x))
         self._comm.on_root(lambda: self._directory.append(row))
         self._progress.finished(row)
         forced = self._job.solver.forced_degree or 0
@@ -167,4 +179,5 @@ class _Run:
 
     def _write_correlator(self) -> None:
         if self._has_correlator and len(self._directory.rows) >= correlator.COLUMNS:
-            files.write_text(self._inputs.directory / directory.CORRELATOR, correlator.table(self._directory.rows))
+            text = correlator.table(self._directory.rows, self._cautions)
+            files.write_text(self._inputs.directory / directory.CORRELATOR, text)

@@ -1,17 +1,24 @@
 """The software under a run: for run.json, and for `distrec doctor`."""
 
+import contextlib
 import platform
+import warnings
 from typing import Any
 
 import numpy as np
 import scipy
 import threadpoolctl
 
+from distrec import noise
 from distrec._version import __version__
 from distrec.comm import diagnosis
 from distrec.comm.communicator import Communicator
+from distrec.comm.decomposition import Decomposition
 from distrec.comm.memory import default_budget, spell_bytes
-from distrec.lattice.wilson import simd_path
+from distrec.errors import InputError, KernelError, KernelWarning
+from distrec.lattice import simd
+from distrec.lattice.gauge import GaugeField
+from distrec.lattice.wilson import WilsonOperator
 
 
 def versions() -> dict[str, str]:
@@ -24,19 +31,22 @@ def versions() -> dict[str, str]:
     return own | diagnosis.loaded_versions()
 
 
-def of_run(ranks: int, grid: tuple[int, ...] | None, threads: int | None) -> dict[str, Any]:
+def of_run(comm: Communicator, grid: tuple[int, ...] | None, threads: int | None) -> dict[str, Any]:
+    """Collective."""
     return {
         "versions": versions(),
-        "ranks": ranks,
+        "ranks": comm.size,
         "grid": grid,
-        "simd": simd_path(),
+        "simd": simd.paths_in_use(comm),
         "blas_threads": threads,
+        "warnings": simd.faults(comm),
     }
 
 
 def doctor(comm: Communicator) -> tuple[list[tuple[str, str]], list[str]]:
     """Facts about this installation, and its faults, each with its fix. Collective."""
     parallel, faults = diagnosis.examine(comm)
+    faults += _stencil_faults(comm)
     pools = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
     blas = sorted({f"{pool['internal_api']} {pool['version']}, {pool['num_threads']} threads" for pool in pools})
     if not blas:
@@ -46,9 +56,21 @@ def doctor(comm: Communicator) -> tuple[list[tuple[str, str]], list[str]]:
     facts = [
         ("distrec", __version__),
         ("Python", f"{platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"),
-        ("SIMD path", ", ".join(sorted(set(comm.gather(simd_path()))))),
+        ("SIMD path", simd.paths_in_use(comm)),
         ("BLAS", "; ".join(blas) or "reference"),
         ("memory budget", f"{spell_bytes(default_budget(comm))} per rank"),
         *parallel,
     ]
     return facts, faults
+
+
+def _stencil_faults(comm: Communicator) -> list[str]:
+    """Those that an operator on all ranks meets in its checks. An unfit PETSc is named elsewhere."""
+    block = Decomposition(comm, (4, 4, 4, 4 * comm.size), (1, 1, 1, comm.size))
+    links = noise.gaussian((noise.PROBE, 0), block.site_numbers(), 36).reshape(*block.shape, 4, 3, 3)
+    try:
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore", category=KernelWarning):
+            WilsonOperator(GaugeField(block, links), mass=-1.4, mu=0.3).close()
+    except KernelError as error:
+        return [str(error)]
+    return simd.faults(comm)

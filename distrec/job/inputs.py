@@ -99,7 +99,7 @@ def survey(path: Path) -> Inputs:
                     file,
                 )
             else:
-                A = read_matrix(file, operator.variable)
+                A = read_matrix(file, operator.variable, operator.scalars)
                 shapes.setdefault(A.shape[:1], file)
                 real, entries = real and A.dtype.kind != "c", max(entries, A.nnz / A.shape[0])
     if len(shapes) > 1:

@@ -40,7 +40,7 @@ def matrices(comm: Communicator, inputs: Inputs, first: int, say: Callable[[str]
         yield Matrix(0, laplace_operator(comm, spec.shape))
     for i, path in list(enumerate(inputs.matrix_files))[first // per_file :]:
         if spec.kind == "matrix":
-            yield Matrix(i, files.load(comm, path, spec.variable), {"file": str(path)})
+            yield Matrix(i, files.load(comm, path, spec.variable, spec.scalars), {"file": str(path)})
         else:
             yield from _wilson_matrices(comm, inputs, i, first, say)
 

@@ -1,23 +1,30 @@
-"""What a run shows: a line per problem, and below it a bar if someone is watching a terminal."""
+"""What a run shows: a line per problem, and how far the present one has come, on a bar or in the log."""
 
+import math
 import os
 import sys
+import time
 from typing import Any
 
 import psutil
 from tqdm import tqdm
 
+from distrec.comm.communicator import Communicator
 from distrec.comm.launch import launched_as
 
 _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
 _GAUGE_WIDTH = 24
+_BAR = "{n}/{total} |{bar}| {elapsed}<{remaining}{postfix}"
+# The longest that a log stays silent while products are being taken.
+_SILENCE = 30.0
 
 
 class Progress:
     """Only rank 0 prints."""
 
-    def __init__(self, rank: int) -> None:
-        self._speaks = rank == 0
+    def __init__(self, comm: Communicator) -> None:
+        self._speaks, self._status = comm.rank == 0, comm.status
+        self._last_line = self._problem_start = time.monotonic()
         self._bar: Any = None
         self._total = self._full_cost = 0
 
@@ -26,12 +33,13 @@ class Progress:
         self.say(f"{'problem':>11} {'steps':>6} {'error':>8} {'seconds':>8} {'matvecs':>8}")
         if self._speaks and _on_terminal():
             self._bar = tqdm(
-                total=total, initial=done, unit="problem", leave=False, file=sys.stdout, ncols=76, nrows=20
+                total=total, initial=done, bar_format=_BAR, leave=False, file=sys.stdout, ncols=79, nrows=20
             )
 
     def say(self, text: str) -> None:
         if not self._speaks:
             return
+        self._last_line = time.monotonic()
         try:
             if self._bar is not None:
                 self._bar.write(text)
@@ -41,6 +49,10 @@ class Progress:
         except OSError:  # a closed pipe or a full log must not cost the results
             self._speaks, self._bar = False, None
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    def next_problem(self) -> None:
+        self._status.clear()
+        self._problem_start = time.monotonic()
 
     def finished(self, row: dict[str, Any]) -> None:
         """Show a problem's result, with its cost drawn relative to the first one shown."""
@@ -56,8 +68,21 @@ class Progress:
         )
 
     def refresh(self) -> None:
+        """Give a sign of life."""
+        now = time.monotonic()
         if self._bar is not None:
-            self._bar.refresh()
+            self._bar.set_postfix_str(self._state())
+        elif now - self._last_line >= _SILENCE:
+            self.say(f"{'...':>11} after {now - self._problem_start:.0f} s: {self._state()}")
+
+    def _state(self) -> str:
+        """outer 12, residual 3e-04; step 20, error 1e-03"""
+        parts = []
+        for kind, name in (("residual", "outer"), ("error", "step")):
+            if kind in self._status:
+                steps, size = self._status[kind]
+                parts.append(f"{name} {steps}" + f", {kind} {size:.0e}" * math.isfinite(size))
+        return "; ".join(parts) or "setting up"
 
     def close(self) -> None:
         if self._bar is not None:

@@ -30,25 +30,26 @@ th, td { padding: 0.15rem 0.8rem; border-bottom: 1px solid #ddd; text-align: lef
 _BLUE, _RED = "#1f6fb2", "#b00020"
 
 
-def write_report(folder: Path, page: Path | None = None) -> Path:
-    """Write the page for an output directory, and return its path. The job may still be running."""
+def write_report(folder: Path, page: Path | None = None) -> tuple[Path, list[str]]:
+    """Write the page for an output directory, whose job may still be running. Returns its path and its warnings."""
     if not (folder / directory.RUN).is_file():
         raise InputError(f"{folder} is not the output directory of a job: it has no {directory.RUN}.")
     run, (rows, _) = directory.read_run(folder), directory.read_rows(folder)
     if not rows:
         raise InputError(f"{folder} has no finished problem yet.")
     try:
-        text = _page(run, rows)
+        cautions = [*directory.taint_warning(directory.tainted_results(run, rows)), *run.get("warnings", ())]
+        text = _page(run, rows, cautions)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{folder} is damaged: its results lack or misstate {error}.") from None
     page = page or folder / directory.REPORT
     if page.exists() and page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{page} exists and is not an HTML page. Choose another name for the report.")
     files.write_text(page, text)
-    return page
+    return page, cautions
 
 
-def _page(run: dict[str, Any], rows: list[Row]) -> str:
+def _page(run: dict[str, Any], rows: list[Row], cautions: list[str]) -> str:
     job, failed = run["job"], sum(row["converged"] is False for row in rows)
     title = html.escape(f"distrec: {job['function']['name']}")
     summary = (
@@ -56,6 +57,7 @@ def _page(run: dict[str, Any], rows: list[Row]) -> str:
         f"applications in {sum(row['seconds'] for row in rows):.1f} s."
     )
     verdict = f' <span class="failed">{failed} missed the tolerance.</span>' if failed else ""
+    alerts = "".join(f'<p class="failed">Warning: {html.escape(text)}</p>' for text in cautions)
     plots = [
         _plot("Cost per problem, with all set-up and updates.", lambda axes: _cost(axes, rows)),
         _plot("Error estimate per problem.", lambda axes: _errors(axes, rows, job["solver"])),
@@ -88,7 +90,7 @@ def _page(run: dict[str, Any], rows: list[Row]) -> str:
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title><style>{_STYLE}</style></head><body>
-<h1>{title}</h1><p>{html.escape(summary)}{verdict}</p>
+<h1>{title}</h1><p>{html.escape(summary)}{verdict}</p>{alerts}
 <div class="plots">{"".join(plots)}</div>
 <h2>Problems</h2>{problems}
 <h2>Job</h2>{_table(("key", "value"), ((key, json.dumps(value, ensure_ascii=False)) for key, value in settings))}

@@ -102,6 +102,7 @@ class OperatorSpec(_Table, Hints):
     perturb: Perturbation | None = None
     path: Paths = ()
     variable: str | None = None
+    scalars: Annotated[Literal["float32", "float64", "complex64", "complex128"] | None, AnyCase] = None
     shape: Annotated[tuple[Count, ...], Field(max_length=3)] = ()
 
     required: ClassVar = {"wilson": ("gauge",), "matrix": ("path",), "laplace": ("shape",)}
@@ -118,7 +119,7 @@ class OperatorSpec(_Table, Hints):
             "perturb",
             *Hints.model_fields,
         ),
-        "matrix": ("variable",),
+        "matrix": ("variable", "scalars"),
         "laplace": (),
     }
 

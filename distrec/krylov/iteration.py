@@ -23,6 +23,7 @@ def take_steps(problem: Transform, start: Array, storage: Array, space: Recycled
     arnoldi = Arnoldi(problem.B, start, storage)
     while not arnoldi.exhausted:
         arnoldi.step(space.vectors if space and arnoldi.j + 1 == arnoldi.capacity else None)
+        problem.B.comm.status["error"] = arnoldi.j, math.inf
     plain = Projection(arnoldi)
     check_domain(problem.g, plain)
     if space and not arnoldi.invariant:
@@ -85,6 +86,7 @@ class Iteration:
         self._residual, self._ratio = math.inf, 1.0 if problem.after else _LOWEST_RATIO
         self._plain = Forecast(64, 2.0) if self._shifted else Forecast(4, 1.25)
         self._recycled = Forecast(first_test, 1.5)
+        self._least_error = math.inf
         self.needed, self.recycled_tests = 0.0, 0
         self.drifted = self.overshot = False
 
@@ -128,6 +130,7 @@ class Iteration:
             krylov.step()
         if self._shifted:
             self._residual = krylov.A.comm.agree(self._shifted.update(krylov.last_column))
+        krylov.A.comm.status["error"] = krylov.j, min(self._residual * self._ratio, self._least_error)
 
         tried = []
         if space and not krylov.invariant:
@@ -144,6 +147,7 @@ class Iteration:
         result = approximate(self.problem, Augmented(self._arnoldi, space))
         self.needed = self._recycled.record(self._arnoldi.j, result.error, tolerance)
         self.recycled_tests += 1
+        self._least_error = min(self._least_error, result.error)
         self.overshot = self.recycled_tests == 1 and len(result.projection.small) < self._arnoldi.j + len(space) - 1
         self.drifted |= result.drift > max(0.03 * tolerance, 0.3 * result.rounding)
         # Near the end of FOM, or where rounding is the obstacle, another try would cost more than it saves.
@@ -155,6 +159,7 @@ class Iteration:
         projection, j = Projection(self._krylov), self._krylov.j
         check_domain(self.problem.g, projection)
         result = approximate(self.problem, projection)
+        self._least_error = min(self._least_error, result.error)
         needed = self._plain.record(j, result.truncation, tolerance)
         self.needed = max(needed, j - 1) if result.error <= tolerance else j
         if self._shifted:

@@ -67,6 +67,7 @@ class Restarted:
         while arnoldi.j < length and not arnoldi.invariant and self.steps < self._max_steps:
             arnoldi.step()
             self.steps += 1
+            comm.status["error"] = self.steps, self._progress[1]
 
     def _add_correction(self, tolerance: float) -> Approximation:
         arnoldi, comm = self._arnoldi, self._arnoldi.A.comm

@@ -67,7 +67,7 @@ def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
     }
     line = layout.comm.agree(json.dumps(description).encode())
     header = _MAGIC + line + b"\n%08x\n" % zlib.crc32(line)
-    files.write_blocks(layout.comm, path, header, layout.region, map(layout.to_field, vectors))
+    files.write_blocks(layout.comm, path, header, layout.region, list(map(layout.to_field, vectors)))
 
 
 def read(layout: Layout, path: Path) -> Snapshot:
@@ -77,11 +77,9 @@ def read(layout: Layout, path: Path) -> Snapshot:
         raise InputError(f"{path} holds vectors of shape {tuple(stored['shape'])}, not {layout.global_shape}.")
     dtype = np.dtype(stored["dtype"])
     vectors = aligned_empty((2 * stored["k"] + 1, layout.size), dtype.newbyteorder("="))
-    for i, vector in enumerate(vectors):
-        start = offset + i * layout.global_size * dtype.itemsize
-        layout.to_field(vector)[...] = files.read_block(
-            layout.comm, path, start, layout.region, layout.item_shape, dtype
-        )
+    blocks = files.read_blocks(layout.comm, path, offset, layout.region, layout.item_shape, dtype, len(vectors))
+    for block, vector in zip(blocks, vectors, strict=True):
+        layout.to_field(vector)[...] = block
     if _checksum(layout, list(vectors)) != stored["checksum"]:
         raise InputError(f"{path} is damaged: its vectors do not match their checksum.")
     q, drift = stored["polynomial"], _from_pairs(stored["drift"]) if stored["k"] else np.eye(0)

@@ -210,8 +210,9 @@ class Solver:
             y = np.zeros_like(y)
         elif self.settings.uses_quadrature and closed.total is None:
             target = max(0.1 * tolerance, tolerance - error, closed.rounding if error > tolerance else 0)
-            with comm.stopwatch("small_dense"):
-                rule = comm.on_root(lambda: integrate(self.settings, problem.g, closed, target))
+            with comm.stopwatch("small_dense"), comm.shared_errors():
+                rule = integrate(self.settings, problem.g, closed, target)
+            rule = comm.agree(rule)
             y, error, nodes = rule.y, error + rule.error, rule.nodes
         x = closed.projection.expand(y) if closed.total is None else closed.total
         if problem.after:

@@ -9,6 +9,7 @@ class Stencil:
         links: Array,
         extents: tuple[int, ...],
         split: tuple[bool, ...],
+        stream: bool,
         diagonal: float,
         fugacity: float,
         lower_sign: float,

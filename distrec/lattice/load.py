@@ -13,7 +13,7 @@ from distrec.arrays import Array, aligned_empty
 from distrec.comm import files, npy
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition
-from distrec.comm.launch import limit_blas_threads, world
+from distrec.comm.launch import limit_blas_threads, shares_node, world
 from distrec.comm.layout import Layout
 from distrec.errors import GaugeFileWarning, InputError
 from distrec.lattice import verify
@@ -85,7 +85,7 @@ def read_gauge(
         If something was changed, such as a boundary sign taken out of the links.
     """
     ranks = world() if comm is None else Communicator(comm)
-    if ranks.size > 1:
+    if shares_node(ranks):
         limit_blas_threads(ranks)
     if isinstance(source, np.ndarray):
         detect.check_array(source.shape, source.dtype.str, "the array")

@@ -154,6 +154,7 @@ class _Solve:
         self._mass = owner._wilson_mass(Q)
         self._wilson = None if self._mass is None else Timed(Q.dirac(self._mass), hermitian=False)
         self._calls, self._inner, self._relax = 0, Result(None), owner.settings.relax
+        self._products, self._residual = 0, 1.0
 
     def run(self) -> SolveResult:
         comm, settings, b = self._Q.comm, self._owner.settings, self._b
@@ -198,6 +199,9 @@ class _Solve:
 
     def _multiply(self, z: Array, weight: float) -> Array:
         """D z. An error in it reaches the residual times `weight`, which falls as GMRES converges."""
+        self._products += 1
+        self._residual = min(self._residual, weight)
+        self._Q.comm.status["residual"] = self._products, self._residual
         return self._product(z, _PRODUCT_SHARE * self._rtol / (weight if self._relax else 1))[0]
 
     def _product(self, v: Array, allowed: float) -> tuple[Array, float]:

@@ -35,11 +35,16 @@ def wilson_dirac(gauge: GaugeField, mass: float, mu: float, psi: Array) -> Array
     shift = gauge.block.shift
     result = (4 + mass) * psi
     for nu in DIRECTIONS:
-        U, w = gauge.direction(nu), np.exp(mu) if nu == _TIME else 1
-        ahead = np.einsum("...ab,...sb->...sa", U, shift(psi, nu, 1))
-        behind = shift(np.einsum("...ab,...sb->...sa", dagger(U), psi), nu, -1)
-        result = result - (w * (_ONE - GAMMA[nu]) @ ahead + (_ONE + GAMMA[nu]) @ behind / w) / 2
+        U = gauge.direction(nu)
+        result = result + hops(nu, mu, U, shift(psi, nu, 1), shift(U, nu, -1), shift(psi, nu, -1))
     return result
+
+
+def hops(nu: int, mu: float, U: Array, psi_ahead: Array, U_behind: Array, psi_behind: Array) -> Array:
+    """The terms of D psi(n) for one direction, from U_nu(n), psi(n + nu), U_nu(n - nu) and psi(n - nu)."""
+    w = np.exp(mu) if nu == _TIME else 1
+    ahead, behind = psi_ahead @ U.swapaxes(-1, -2), psi_behind @ U_behind.conj()
+    return -(w * (_ONE - GAMMA[nu]) @ ahead + (_ONE + GAMMA[nu]) @ behind / w) / 2
 
 
 def wilson_rows(gauge: GaugeField, mass: float, mu: float, unknowns: Array, left: Array) -> scipy.sparse.coo_array:

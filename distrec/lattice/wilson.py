@@ -1,7 +1,6 @@
 """The Wilson-Dirac operator with chemical potential, over the compiled stencil."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from distrec.comm.halo import Halo
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
 from distrec.krylov.operator import Derived, Operator
-from distrec.lattice import _stencil, reference
+from distrec.lattice import _stencil, reference, selfcheck, simd
 from distrec.lattice.gauge import GaugeField
 
 _HALF_SPINOR = 6
@@ -24,14 +23,8 @@ _LARGEST_MU = 100
 _COST = 8.0
 # While the halo travels, the sweep stops to let MPI work: this often, but only after so many sites.
 _MOST_PARTS, _FEWEST_SITES = 8, 1024
-
-
-def simd_path() -> str:
-    """The stencil's code path: that named by DISTREC_SIMD, or else the widest that this processor has."""
-    path = os.environ.get("DISTREC_SIMD") or _stencil.PATHS[0]
-    if path not in _stencil.PATHS:
-        raise InputError(f"DISTREC_SIMD is {path!r}, but this processor runs only {', '.join(_stencil.PATHS)}.")
-    return path
+# From this many sites on, a result has left the cache before it is read, and so is better not fetched into it.
+_STREAMING_SITES = 32768
 
 
 class SpinorLayout(Layout):
@@ -111,10 +104,12 @@ class WilsonOperator:
         if boundary == "antiperiodic":
             self._gauge.direction(_TIME)[block.coordinate(_TIME) == block.lattice[_TIME] - 1] *= -1
 
-        self._stencil = self._make_stencil(self.mass, gamma5=form != "D")
         self._halo = Halo(block, _HALF_SPINOR) if block.comm.size > 1 else None
         self._parts = min(_MOST_PARTS, math.ceil(block.volume / _FEWEST_SITES))
         self._halfway = aligned_empty((self.size,)) if form == "Q2" else None
+        self._path = simd.choose(self.comm, self._is_right)
+        self._stencil = self._make_stencil(self._path, self.mass, gamma5=form != "D")
+        self.matvecs = 0
 
     def __matmul__(self, field: Array) -> Array:
         out = aligned_empty((self.size,))
@@ -130,10 +125,21 @@ class WilsonOperator:
             x = self._halfway
         self._hop(self._stencil, x, out, alpha, beta, y)
 
-    def _make_stencil(self, mass: float, *, gamma5: bool) -> _stencil.Stencil:
-        split = tuple(ranks > 1 for ranks in self.block.grid)
+    def _make_stencil(self, path: str, mass: float, *, gamma5: bool) -> _stencil.Stencil:
+        split, stream = tuple(ranks > 1 for ranks in self.block.grid), self.block.volume >= _STREAMING_SITES
         numbers = (4 + mass, math.exp(self.mu), -1 if gamma5 else 1)
-        return _stencil.Stencil(simd_path(), self._gauge.links, self.block.extents, split, *numbers)
+        return _stencil.Stencil(path, self._gauge.links, self.block.extents, split, stream, *numbers)
+
+    def _is_right(self, path: str) -> bool:
+        """Whether a SIMD path gives the formula's Q, on these links and through this halo. Collective."""
+        stencil = self._make_stencil(path, self.mass, gamma5=True)
+
+        def apply(field: Array) -> Array:
+            out = aligned_empty((self.size,))
+            self._hop(stencil, self.layout.to_vector(field, self.dtype), out, 1, 0, None)
+            return self.layout.to_field(out)
+
+        return selfcheck.holds_on_faces(self._gauge, self.mass, self.mu, reference.GAMMA5, apply)
 
     def _hop(self, stencil: _stencil.Stencil, x: Array, out: Array, alpha: float, beta: float, y: Array | None) -> None:
         self.matvecs += 1
@@ -151,7 +157,7 @@ class WilsonOperator:
 
     def dirac(self, mass: float) -> Operator:
         """D at another mass, on the same links. Its products count as this operator's."""
-        return _Sibling(self, self._make_stencil(mass, gamma5=False))
+        return _Sibling(self, self._make_stencil(self._path, mass, gamma5=False))
 
     @staticmethod
     def times_gamma5(vector: Array) -> None:

@@ -1,5 +1,7 @@
 """Matrix files, recognised by their content: Matrix Market, NumPy and SciPy, PETSc binary, and MATLAB."""
 
+import errno
+import functools
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,28 +13,30 @@ import scipy.io
 import scipy.sparse
 
 from distrec.comm.communicator import Communicator
-from distrec.comm.layout import row_range
+from distrec.comm.region import row_range
 from distrec.errors import InputError
-from distrec.matrices import market
+from distrec.matrices import market, petsc_binary
 from distrec.matrices.operators import MatrixOperator, check_square, from_rows, working_type
 
-_PETSC_MATRIX = 1211216
 _MATLAB_NUMBERS = re.compile(rb"double|single|logical|u?int\d+")
 
 
-def load(comm: Communicator, path: Path, variable: str | None = None) -> MatrixOperator:
+def load(comm: Communicator, path: Path, variable: str | None = None, scalars: str | None = None) -> MatrixOperator:
     """The operator in a file. Rank 0 reads it and deals out the rows. Collective."""
     parts = None
     with comm.shared_errors():
         if comm.rank == 0:
-            A = read_matrix(path, variable)
-            parts = [A[row_range(A.shape[0], rank, comm.size)] for rank in range(comm.size)]
+            A = read_matrix(path, variable, scalars)
+            parts = (A[row_range(A.shape[0], rank, comm.size)] for rank in range(comm.size))
     return from_rows(comm, comm.deal(parts))
 
 
-def read_matrix(path: Path, variable: str | None = None) -> scipy.sparse.csr_array:
-    """The square matrix in a file, in double precision. `variable` names one of several in a MATLAB file."""
-    name, reader = _recognise(path)
+def read_matrix(path: Path, variable: str | None = None, scalars: str | None = None) -> scipy.sparse.csr_array:
+    """The square matrix in a file, in double precision.
+
+    `variable` names one of several in a MATLAB file, and `scalars` the type of the values in a PETSc file.
+    """
+    name, reader = _recognise(path, scalars)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -43,6 +47,8 @@ def read_matrix(path: Path, variable: str | None = None) -> scipy.sparse.csr_arr
     except (InputError, MemoryError):
         raise
     except Exception as error:  # the readers raise all kinds of errors for a damaged file
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # the system's fault, not the file's
+            raise OSError(error.errno, error.strerror, str(path)) from None
         raise InputError(f"{path} looks like {name}, but is damaged or truncated: {error}") from None
     if not np.isfinite(A.data).all():
         raise InputError(f"{path} has entries that are NaN or infinite.")
@@ -56,7 +62,7 @@ def _validated(A: Any) -> Any:
     return A
 
 
-def _recognise(path: Path) -> tuple[str, Callable[[Path], Any]]:
+def _recognise(path: Path, scalars: str | None) -> tuple[str, Callable[[Path], Any]]:
     with path.open("rb") as file:
         head = file.read(128)
     if head.startswith(b"MATLAB 7.3"):
@@ -67,8 +73,8 @@ def _recognise(path: Path) -> tuple[str, Callable[[Path], Any]]:
         return "a .npz file", _read_npz
     if head.startswith(b"\x93NUMPY"):
         return "a .npy file", np.load
-    if _PETSC_MATRIX in (int.from_bytes(head[:4]), int.from_bytes(head[:8])):
-        return "a PETSc binary file", _read_petsc
+    if petsc_binary.recognises(head):
+        return "a PETSc binary file", functools.partial(petsc_binary.read, scalars=scalars)
     if head.startswith((b"\x1f\x8b", b"BZh")) or b"%matrixmarket" in head.lower().replace(b"\0", b""):
         return "a Matrix Market file", market.read
     raise InputError(f"{path} is not a Matrix Market, .npz, .npy, PETSc binary or MATLAB file.")
@@ -94,44 +100,6 @@ def _read_npz(path: Path) -> Any:
         if "format" not in archive:
             return {name: archive[name] for name in archive if archive[name].ndim == 2}
     return scipy.sparse.load_npz(path)
-
-
-def _read_petsc(path: Path) -> Any:
-    """Big-endian: a class number, the shape, the count of entries, row lengths, columns and values.
-
-    The file does not say which integers and scalars its PETSc had, so its size has to.
-    """
-    with path.open("rb") as file:
-        integer = ">i4" if int.from_bytes(file.read(4)) == _PETSC_MATRIX else ">i8"
-        file.seek(0)
-        _, m, n, count = np.fromfile(file, integer, 4).tolist()
-        dense = count == -1
-        count = m * n if dense else count
-        start = file.tell() + (0 if dense else (m + count) * np.dtype(integer).itemsize)
-        size = path.stat().st_size
-        fitting = [
-            kind
-            for kind in (">f8", ">c16")
-            if _ends_object(file, start + count * np.dtype(kind).itemsize, size, integer)
-        ]
-        if min(m, n, count) < 0 or not fitting:
-            raise ValueError(f"its size does not fit {count} entries in double precision")
-        if dense:
-            file.seek(start)
-            return np.fromfile(file, fitting[0], count).reshape(m, n)
-        file.seek(4 * np.dtype(integer).itemsize)
-        lengths, columns = np.fromfile(file, integer, m), np.fromfile(file, integer, count)
-        values = np.fromfile(file, fitting[0], count)
-    native = values.astype(values.dtype.newbyteorder("="))
-    return scipy.sparse.csr_array((native, columns.astype(np.int64), np.cumsum([0, *lengths])), shape=(m, n))
-
-
-def _ends_object(file: Any, position: int, size: int, integer: str) -> bool:
-    """Whether the file ends here, or another PETSc object, such as a right-hand side, begins."""
-    if not 0 <= position < size:
-        return position == size
-    file.seek(position)
-    return abs(int.from_bytes(file.read(np.dtype(integer).itemsize)) - _PETSC_MATRIX) < 16
 
 
 def _read_matlab(path: Path) -> dict[str, Any]:
@@ -166,6 +134,7 @@ def _read_matlab_hdf5(path: Path) -> dict[str, Any]:
         elif item.ndim == 2:
             found[name.replace("/", ".")] = numbers(item).T  # MATLAB stores columns first
 
-    with h5py.File(path, "r") as file:
+    # Given a name, HDF5 would insist on a lock, which many parallel file systems cannot give.
+    with path.open("rb") as stream, h5py.File(stream, "r") as file:
         file.visititems(visit)
     return found

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from distrec.comm.communicator import Communicator
-from distrec.comm.layout import row_range
+from distrec.comm.region import row_range
 from distrec.matrices.operators import MatrixOperator, from_rows
 
 

@@ -12,8 +12,8 @@ from distrec import noise
 from distrec.arrays import Array
 from distrec.comm import petsc
 from distrec.comm.communicator import Communicator
-from distrec.comm.files import Region
 from distrec.comm.layout import Layout
+from distrec.comm.region import Region
 from distrec.errors import InputError
 from distrec.krylov.operator import product
 

@@ -1,5 +1,6 @@
 """Running the experiments, and writing their figures and tables."""
 
+import io
 import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -65,7 +66,8 @@ def reproduce(gauge: GaugeField, origin: str, folder: Path, seed: int, say: Call
     for number, (name, heading, experiment) in enumerate(parts, 1):
         say(f"figure {number} of {len(parts)}: {heading}")
         tables = experiment()
-        _draw(tables).savefig(folder / f"{name}.png", dpi=110)
+        _draw(tables).savefig(picture := io.BytesIO(), format="png", dpi=110)
+        files.write_bytes(folder / f"{name}.png", picture.getvalue())
         text += [f"## {number}. {heading}", f"![{heading}]({name}.png)", *map(_markdown, tables)]
     files.write_text(folder / "tables.md", "\n\n".join(text) + "\n")
     say(f"wrote the figures and tables.md in {folder}")

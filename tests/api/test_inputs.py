@@ -13,7 +13,7 @@ from support import global_error, relative_error
 import distrec
 from distrec import ConvergenceWarning, Exp, InputError, Power, RecycledFOM, apply
 from distrec.comm import petsc
-from distrec.comm.layout import row_range
+from distrec.comm.region import row_range
 
 EVERY_METHOD = pytest.mark.parametrize("method", METHODS)
 

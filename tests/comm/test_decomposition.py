@@ -5,9 +5,7 @@ import pytest
 from support import gaussian, grids
 
 from distrec import InputError, noise
-from distrec.comm import files, npy
 from distrec.comm.decomposition import Decomposition, choose_grid
-from distrec.comm.layout import Layout
 
 LATTICE = (5, 4, 7, 6)
 
@@ -65,43 +63,3 @@ def test_gaussian_numbers_have_gaussian_moments():
         (z[1:] * z[:-1].conj()).mean(),
     ]
     assert np.abs(moments).max() < 0.02
-
-
-@pytest.mark.mpi
-def test_parallel_files_are_numpys_even_in_many_small_calls(comm, folder, monkeypatch):
-    monkeypatch.setattr(files, "_BYTES_PER_CALL", 1000)
-    whole = gaussian((*LATTICE[::-1], 4, 3))
-    comm.on_root(lambda: np.save(folder / "fortran.npy", np.asfortranarray([0 * whole, whole])))
-    for grid in grids(comm, LATTICE):
-        block = Decomposition(comm, LATTICE, grid)
-        layout = Layout(comm, block.region, (4, 3))
-        npy.write(layout, folder / "x.npy", whole[block.slices])
-        assert np.array_equal(np.load(folder / "x.npy"), whole)
-        for name, index in (("x.npy", 0), ("fortran.npy", 1)):
-            assert np.array_equal(npy.read(layout, npy.read_header(folder / name), index), whole[block.slices])
-
-
-@pytest.mark.mpi
-def test_offsets_beyond_32_bits(comm, folder):
-    offset, layout = 5 * 2**30 + 3, Layout.of_rows(comm, 10)
-
-    def write_sparse_file():
-        with (folder / "big").open("wb") as file:
-            file.seek(offset)
-            file.write(np.arange(10.0).tobytes())
-
-    comm.on_root(write_sparse_file)
-    found = files.read_block(comm, folder / "big", offset, layout.region, (), float)
-    comm.on_root((folder / "big").unlink)
-    assert np.array_equal(found, np.arange(10.0)[layout.region.slices])
-
-
-@pytest.mark.mpi
-def test_an_error_on_the_last_rank_reaches_all(comm):
-    def local_work():
-        with comm.shared_errors():
-            if comm.rank == comm.size - 1:
-                raise InputError("only here")
-
-    with pytest.raises(InputError, match="only here"):
-        local_work()

@@ -4,7 +4,9 @@ import time
 
 import psutil
 import pytest
-from support import finish, needs_mpirun, rows, start, write_job
+from support import ROOT, finish, needs_mpirun, rows, start, write_job
+
+from distrec.comm.launch import launched_on_node
 
 THREADS = """
 import threadpoolctl
@@ -13,6 +15,16 @@ from distrec.comm import petsc
 limit_blas_threads(world())
 petsc.load()
 print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
+"""
+
+ALONE = """
+import sys, threadpoolctl
+from mpi4py import MPI
+import distrec
+from distrec.comm.memory import default_budget, node_limit
+gauge = distrec.read_gauge("jobs/quenched_8x8x8x8.nersc", comm=MPI.COMM_SELF)
+assert default_budget(gauge.block.comm) < node_limit() / 2
+assert max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()) <= max(1, int(sys.argv[1]) // 2)
 """
 
 RAISE_ON = """
@@ -47,6 +59,20 @@ def test_blas_threads_are_shared_out_unless_the_user_chose():
     chosen = unset | {"OPENBLAS_NUM_THREADS": "2", "OMPI_MCA_hwloc_base_binding_policy": "none"}
     _, out, _ = finish(start("-c", THREADS, module=None, ranks=3, env=chosen))
     assert set("".join(out.split())) == {str(min(2, cores))}
+
+
+@needs_mpirun
+def test_ranks_on_sub_communicators_share_the_node():
+    env = {name: "" for name in os.environ if name.endswith("_NUM_THREADS")}
+    env["OMPI_MCA_hwloc_base_binding_policy"] = "none"
+    process = start("-c", ALONE, len(os.sched_getaffinity(0)), module=None, ranks=2, env=env, cwd=ROOT)
+    assert finish(process)[0] == 0
+
+
+@pytest.mark.parametrize(("node", "ranks"), [(0, 64), (2, 64), (3, 32), (4, 1)])
+def test_slurms_tasks_on_this_node(monkeypatch, node, ranks):
+    monkeypatch.setattr(os, "environ", {"SLURM_STEP_TASKS_PER_NODE": "64(x3),32", "SLURM_NODEID": str(node)})
+    assert launched_on_node() == ranks
 
 
 @needs_mpirun

@@ -1,18 +1,14 @@
-import json
+import contextlib
 import os
 import random
 import resource
-import shutil
 import signal
 import time
 
 import numpy as np
 import psutil
 import pytest
-from support import ROOT, SMALL, cli, finish, links, needs_mpirun, relative_error, rows, start, write_job
-
-from distrec import RecycledFOM
-from distrec.matrices.laplace import laplace_rows
+from support import SMALL, cli, finish, links, needs_mpirun, relative_error, rows, start, write_job
 
 COUNT = 60
 TABLES = {"sources": {"count": COUNT}, "solver": {"recycle": 16, "degree": 2}}
@@ -83,6 +79,23 @@ def test_signal_pauses_and_recycling_stays_warm(request, tmp_path, uninterrupted
     assert cli("run", job) == 0
     assert_complete(out, uninterrupted)
     assert rows(out)[done]["matvecs"] < 1.1 * rows(uninterrupted)[done]["matvecs"] < 0.9 * rows(out)[0]["matvecs"]
+
+
+@pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=needs_mpirun)])
+def test_sigterm_during_the_exit_does_not_replace_the_status(tmp_path, ranks):
+    """SLURM's --kill-on-bad-exit sends it to the slower ranks, and requeueing depends on the 75."""
+    job = write_job(tmp_path, operator={"kind": "laplace", "shape": [50]}, sources={"count": 10**5})
+    record = ["sh", "-c", f'"$@"; echo $? >> {tmp_path}/statuses', "sh"]
+    process = start("run", job, ranks=ranks, wrapper=record)
+    wait_for_rows(process, tmp_path / "out", 1)
+    targets = [child for child in psutil.Process(process.pid).children(recursive=True) if "python" in child.name()]
+    while process.poll() is None:
+        for target in targets:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                target.terminate()
+        time.sleep(0.002)
+    finish(process)
+    assert (tmp_path / "statuses").read_text().split() == ["75"] * (ranks or 1)
 
 
 @pytest.mark.mpi
@@ -205,25 +218,3 @@ def test_fixed_steps_resume_with_the_same_space(tmp_path):
         assert finish(start("-c", DIE_IN_WRITE, write_job(tmp_path, **tables), fsync, module=None))[0] != 0
     assert cli("run", write_job(tmp_path, **tables)) == 0
     assert relative_error(np.load(tmp_path / "out/x_0005.npy"), np.load(tmp_path / "whole/out/x_0005.npy")) < 1e-10
-
-
-def test_format_1_still_opens(tmp_path, capsys):
-    """A run that was paused after three of its five problems."""
-    folder = shutil.copytree(ROOT / "tests/data/format-1", tmp_path / "job")
-    A, b = laplace_rows((60,)), np.cos(np.arange(60))
-    values, vectors = np.linalg.eigh(A.toarray())
-    solver = RecycledFOM("invsqrt", recycle=4)
-    solver.load(folder / "paused/recycled.space", A)
-    result = solver.apply(A, b)
-    assert (result.recycled, result.matvecs < rows(folder / "paused")[0]["matvecs"]) == (4, True)
-    assert relative_error(result.x, vectors @ (vectors.T @ b / np.sqrt(values))) < 1e-10
-
-    assert cli("report", folder / "paused") == cli("run", folder / "job.toml") == 0
-    assert "resuming after 3 of 5" in capsys.readouterr().out
-    assert cli("run", shutil.copy(folder / "job.toml", tmp_path)) == 0
-    for name in (f"paused/x_{i:04d}.npy" for i in range(5)):
-        assert relative_error(np.load(folder / name), np.load(tmp_path / name)) < 2e-10
-
-    (folder / "paused/run.json").write_text(json.dumps({"format": 99}))
-    assert cli("run", folder / "job.toml") == 2
-    assert "later distrec" in capsys.readouterr().err

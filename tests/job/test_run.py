@@ -50,7 +50,7 @@ def test_outputs_are_right_in_every_split(comm, folder):
             assert row["matvecs"] > row["reductions"] >= 2 * row["steps"] > 0
             assert sum(row["phases"].values()) == pytest.approx(row["seconds"])
         run = json.loads((folder / "out/run.json").read_text())
-        assert (i, run["format"], run["grid"], run["job"]["solver"]["method"]) == (1, 1, list(grid), "rfom")
+        assert (i, run["format"], run["grid"], run["job"]["solver"]["method"]) == (1, 2, list(grid), "rfom")
         assert run["inputs"]["matrices"][0]["checksum"].startswith("sha256:")
         comm.gather(None)
 
@@ -142,6 +142,23 @@ def test_batch_log_has_plain_lines(tmp_path):
     assert len(re.findall(r"^ +\d/3 ", out, re.MULTILINE)) == 3
     assert "\x1b" not in out
     assert "%|" not in out
+
+
+@pytest.mark.parametrize(
+    ("function", "pattern"),
+    [({"name": "sign"}, r"step \d+, error \de-0\d"), ({"name": "overlap-solve", "rho": 0.5}, r"outer \d+, residual")],
+)
+def test_a_long_problem_gives_signs_of_life(tmp_path, monkeypatch, capsys, function, pattern):
+    monkeypatch.setattr("distrec.job.pause._INTERVAL", 0)
+    job = write_job(tmp_path, function=function, solver={"rtol": 1e-4})
+    assert cli("run", job) == 0
+    assert "..." not in capsys.readouterr().out
+    monkeypatch.setattr("distrec.job.progress._SILENCE", 0)
+    assert cli("run", job, "--overwrite") == 0
+    assert re.search(rf"\.\.\. after \d+ s: {pattern}", capsys.readouterr().out)
+    monkeypatch.setattr("distrec.job.progress._on_terminal", lambda: True)
+    assert cli("run", job, "--overwrite") == 0
+    assert re.search(rf"0/1 \|.*\|.*{pattern}", capsys.readouterr().out)
 
 
 def test_example_jobs_are_valid():

@@ -11,7 +11,7 @@ from support import global_error, relative_error
 
 from distrec import ConvergenceWarning, Exp, InputError, RecycledFOM, Stieltjes, apply
 from distrec.api.solver import _resolve
-from distrec.comm.layout import row_range
+from distrec.comm.region import row_range
 from distrec.krylov.settings import Settings
 from distrec.krylov.solver import Solver
 from distrec.matrices.laplace import laplace_rows

@@ -9,7 +9,7 @@ from support import GAMMA, GAMMA5, ROOT, dense_wilson, gaussian, grids, links, s
 
 from distrec import InputError, WilsonOperator, critical_kappa, read_gauge
 from distrec.arrays import aligned_empty
-from distrec.lattice import _stencil, reference, wilson
+from distrec.lattice import _stencil, reference
 from distrec.lattice.sequences import perturbed
 
 LATTICE = (4, 3, 5, 4)
@@ -31,7 +31,9 @@ def _each_path(request, monkeypatch, comm):
         spec = importlib.util.spec_from_file_location(
             "_stencil", comm.on_root(lambda: request.getfixturevalue("emulated_avx512"))
         )
-        monkeypatch.setattr(wilson, "_stencil", importlib.util.module_from_spec(spec))
+        emulated = importlib.util.module_from_spec(spec)
+        monkeypatch.setattr(_stencil, "Stencil", emulated.Stencil)
+        monkeypatch.setattr(_stencil, "PATHS", emulated.PATHS)
     elif request.param not in _stencil.PATHS:
         pytest.skip(f"this processor has no {request.param}")
     monkeypatch.setenv("DISTREC_SIMD", request.param)

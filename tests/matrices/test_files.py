@@ -1,3 +1,5 @@
+import errno
+import fcntl
 import gzip
 import struct
 
@@ -98,6 +100,66 @@ def test_every_format_and_its_truncation(tmp_path, kind, A):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(InputError, match=str(path)):
         read_matrix(path)
+
+
+@pytest.mark.parametrize("integer", [">i4", ">i8"])
+@pytest.mark.parametrize(
+    "A",
+    [REAL, COMPLEX, laplace_rows((5, 5)), laplace_rows((9,)) + 1e-6j * REAL, np.eye(3), [[4, 1j], [-1j, 3]]],
+    ids=["real", "complex", "integers", "small imaginary parts", "identity", "2 x 2"],
+)
+def test_petsc_file_in_single_precision_is_never_read_as_double(tmp_path, A, integer):
+    A, path = scipy.sparse.csr_array(A).astype(np.complex64), tmp_path / "A"
+    petsc_binary(path, A, integer)
+    with pytest.raises(InputError, match=r'scalars = "float64".*"complex64"'):
+        read_matrix(path)
+    assert abs(read_matrix(path, scalars="complex64") - A).max() == 0
+    with pytest.raises(InputError, match="fits only"):
+        read_matrix(path, scalars="complex128")
+    petsc_binary(path, A.real, integer)
+    assert abs(read_matrix(path) - A.real).max() == 0
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_usual_petsc_files_in_double_precision_need_no_hint(tmp_path, dtype):
+    grid, rounded = laplace_rows((5, 5)), matrix("real non-normal", 30).astype(np.float32)
+    for A in (grid, 1001**2 * grid, 0.1 * grid, grid / 3, 1e-9 * REAL, rounded, np.eye(2), np.diag([1e30, 2, -1])):
+        petsc_binary(tmp_path / "A", A := scipy.sparse.csr_array(A).astype(dtype))
+        assert abs(read_matrix(tmp_path / "A") - A).max() == 0
+
+
+def test_petsc_file_in_quadruple_precision_is_not_read_as_complex(tmp_path):
+    petsc_binary(path := tmp_path / "A", scipy.sparse.csr_array(np.diag([1j, 1j, 1j])))
+    quadruples = (0x4001 << 112, 0x3FFD5555555555555555555555555555, 0xBFFF << 112)  # 4, 1/3 and -1
+    path.write_bytes(path.read_bytes()[:-48] + b"".join(bits.to_bytes(16) for bits in quadruples))
+    with pytest.raises(InputError, match="quadruple"):
+        read_matrix(path)
+
+
+def test_job_with_the_scalars_of_its_petsc_file(tmp_path):
+    petsc_binary(tmp_path / "A", A := COMPLEX.astype(np.complex64))
+    np.save(tmp_path / "b.npy", np.ones(9))
+    for scalars, status in ((None, 2), ("complex64", 0)):
+        operator, sources = {"kind": "matrix", "path": "A", "scalars": scalars}, {"kind": "file", "path": "b.npy"}
+        assert cli("run", write_job(tmp_path, operator=operator, function={"name": "inv"}, sources=sources)) == status
+    assert relative_error(np.load(tmp_path / "out/x_0000.npy"), np.linalg.solve(A.toarray(), np.ones(9))) < 1e-10
+
+
+def test_matlab_73_needs_no_lock(tmp_path):
+    matlab_73(path := tmp_path / "A.mat", REAL)
+    with path.open("rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)  # any further flock fails, as on a file system without locks
+        assert abs(read_matrix(path) - REAL).max() == 0
+
+
+def test_a_failing_disk_is_not_called_a_damaged_file(tmp_path, monkeypatch):
+    def fail(_file):
+        raise OSError(errno.EIO, "Input/output error")
+
+    matlab(tmp_path / "A.mat", A=REAL)
+    monkeypatch.setattr(scipy.io, "loadmat", fail)
+    with pytest.raises(OSError, match=r"Input/output error.*A\.mat"):
+        read_matrix(tmp_path / "A.mat")
 
 
 def test_file_that_petsc_wrote(serial, tmp_path):

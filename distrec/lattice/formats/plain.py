@@ -14,6 +14,7 @@ import numpy as np
 from distrec.arrays import Array
 from distrec.comm import files
 from distrec.comm.decomposition import DIRECTIONS, Decomposition
+from distrec.comm.region import Region
 from distrec.errors import InputError
 from distrec.lattice.formats.description import Description, Hints
 
@@ -86,7 +87,7 @@ def read_openqcd(file: Description, block: Decomposition, links: Array) -> None:
     T, Z, Y, X = block.slices
     Lx, Ly, Lz, Lt = block.lattice
     pairs = slice(Z.start // 2, (Z.stop + 1) // 2)
-    region = files.Region((Lt, Lx, Ly, Lz // 2), (T, X, Y, pairs))
+    region = Region((Lt, Lx, Ly, Lz // 2), (T, X, Y, pairs))
     slabs: Iterator[Array] = files.read_slabs(
         block.comm, file.path, file.offset, region, (4, 2, 3, 3), file.floats[0] + "c16"
     )

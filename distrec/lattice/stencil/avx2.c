@@ -55,14 +55,14 @@ INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
 }
 
 INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y,
-                         int stream)
+                         int how)
 {
     upper = scale(upper, a), lower = scale(lower, b);
-    if (y) {
+    if (how & ADD_Y) {
         upper = add(upper, scale(load_upper(y), beta));
         lower = add(lower, scale(load_lower(y), beta));
     }
-    if (stream)
+    if (how & STREAM)
         _mm256_stream_pd(out, upper), _mm256_stream_pd(out + HALF_COLOUR, lower);
     else
         store_half(out, upper), store_half(out + HALF_COLOUR, lower);

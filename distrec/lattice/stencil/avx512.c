@@ -111,12 +111,12 @@ INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
 }
 
 INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y,
-                         int stream)
+                         int how)
 {
     Vector result = fold(upper, lower) * (Vector){a, a, a, a, b, b, b, b};
-    if (y)
+    if (how & ADD_Y)
         result += load(y, COLOUR) * beta;
-    if (stream)
+    if (how & STREAM)
         store_past_cache(out, result);
     else
         store(out, result, COLOUR);

@@ -7,11 +7,12 @@
  *          load_half, store_half
  *   Sum    multiply(r, link, h, dagger)   r = U h or U* h, for all three colours
  *          lift(sum, r, mu, s)            sum + s G* r
- *          store_colour(out, upper, lower, a, b, beta, y, stream)
- *                                         out = (a upper, b lower) + beta y, past the cache if `stream`
+ *          store_colour(out, upper, lower, a, b, beta, y, how)
+ *                                         out = (a upper, b lower), with the flags ADD_Y and STREAM
  *          load_sum, store_sum, load_upper, load_lower, add, scale
  *
- * Directions and signs are constants wherever these are inlined, so their branches vanish. */
+ * Directions, signs and flags must be constants wherever these are inlined, so that their branches vanish.
+ * GCC 12 turns a run-time test around a vector addition into an AVX-512 mask that covers one lane only. */
 
 #include <stdint.h>
 
@@ -20,9 +21,6 @@
 
 /* The sites of a tile at one time, and at most in one of its planes. */
 enum { TILE_SITES = 3200, TILE_PLANE_SITES = 768 };
-
-/* From this many sites on, a result has left the cache before it is read, and so is better not fetched into it. */
-enum { STREAMING_SITES = 32768 };
 
 typedef struct {
     Sum upper[3], lower[3];
@@ -75,7 +73,7 @@ INLINE void add_direction(Spinor *sum, const double *psi, const double *links, i
 
 /* One row of sites in x, as D psi = -1/2 (-2 (4 + m) psi + hops). */
 INLINE void sweep_row(const Block *b, const double *x, double *out, double alpha, double beta, const double *y,
-                      ptrdiff_t iy, ptrdiff_t iz, ptrdiff_t it, int stream)
+                      ptrdiff_t iy, ptrdiff_t iz, ptrdiff_t it, int how)
 {
     const double time_weights[2] = {b->fugacity, 1 / b->fugacity};
     const double diagonal = -2 * b->diagonal, upper = -alpha / 2, lower = upper * b->lower_sign;
@@ -94,7 +92,7 @@ INLINE void sweep_row(const Block *b, const double *x, double *out, double alpha
         add_direction(&sum, psi, links, T, nt, time_weights);
         EACH_COLOUR(c) {
             ptrdiff_t at = site * SPINOR + c * COLOUR;
-            store_colour(out + at, sum.upper[c], sum.lower[c], upper, lower, beta, y ? y + at : NULL, stream);
+            store_colour(out + at, sum.upper[c], sum.lower[c], upper, lower, beta, how & ADD_Y ? y + at : NULL, how);
         }
     }
 }
@@ -108,15 +106,19 @@ TARGET static void sweep(const Block *block, const double *x, double *out, doubl
     const ptrdiff_t planes = TILE_SITES / at_most(rows * b.extent[X], TILE_PLANE_SITES);
     const ptrdiff_t tiles_in_y = (b.extent[Y] - 1) / rows + 1, tiles_in_z = (b.extent[Z] - 1) / planes + 1;
     const ptrdiff_t slices = tiles_in_y * tiles_in_z * b.extent[T];
-    const int stream = volume_of(&b) >= STREAMING_SITES && y != out && (uintptr_t)out % sizeof(double[COLOUR]) == 0;
+    const int stream = b.stream && y != out && (uintptr_t)out % sizeof(double[COLOUR]) == 0;
+    const int how = (y ? ADD_Y : 0) | (stream ? STREAM : 0);
     for (ptrdiff_t slice = slices * part / parts; slice < slices * (part + 1) / parts; slice++) {
         const ptrdiff_t tile = slice / b.extent[T], y0 = tile / tiles_in_z * rows, z0 = tile % tiles_in_z * planes;
         for (ptrdiff_t iz = z0; iz < at_most(z0 + planes, b.extent[Z]); iz++)
             for (ptrdiff_t iy = y0; iy < at_most(y0 + rows, b.extent[Y]); iy++)
-                if (stream) /* two copies of the row, as a test at each store costs 2% */
-                    sweep_row(&b, x, out, alpha, beta, y, iy, iz, slice % b.extent[T], 1);
-                else
-                    sweep_row(&b, x, out, alpha, beta, y, iy, iz, slice % b.extent[T], 0);
+                switch (how) {
+#define ROW(flags) case flags: sweep_row(&b, x, out, alpha, beta, y, iy, iz, slice % b.extent[T], flags); break
+                    ROW(0);
+                    ROW(ADD_Y);
+                    ROW(STREAM);
+                    ROW(ADD_Y | STREAM);
+                }
     }
     __atomic_thread_fence(__ATOMIC_SEQ_CST); /* without it, streamed stores may reach other cores late */
 }
@@ -162,7 +164,7 @@ INLINE void add_remote_hop(const Block *b, double *out, const Sum r[3], int mu, 
     double a = -alpha / 2 * (mu != T ? 1 : s == FORWARD ? b->fugacity : 1 / b->fugacity);
     EACH_COLOUR(c) {
         double *colour = out + c * COLOUR;
-        store_colour(colour, r[c], lift(load_sum(zero), r[c], mu, s), a, a * b->lower_sign, 1, colour, 0);
+        store_colour(colour, r[c], lift(load_sum(zero), r[c], mu, s), a, a * b->lower_sign, 1, colour, ADD_Y);
     }
 }
 

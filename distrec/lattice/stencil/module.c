@@ -70,9 +70,9 @@ static int set_up(Stencil *self, PyObject *args)
 {
     Block *b = &self->block;
     const char *path;
-    if (!PyArg_ParseTuple(args, "sy*(nnnn)(pppp)ddd", &path, &self->links, &b->extent[X], &b->extent[Y],
+    if (!PyArg_ParseTuple(args, "sy*(nnnn)(pppp)pddd", &path, &self->links, &b->extent[X], &b->extent[Y],
                           &b->extent[Z], &b->extent[T], &b->split[X], &b->split[Y], &b->split[Z],
-                          &b->split[T], &b->diagonal, &b->fugacity, &b->lower_sign))
+                          &b->split[T], &b->stream, &b->diagonal, &b->fugacity, &b->lower_sign))
         return 0;
     for (int i = 0; i < path_count; i++)
         if (strcmp(path, paths[i].name) == 0)

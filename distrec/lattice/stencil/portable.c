@@ -51,11 +51,10 @@ INLINE void multiply(Sum r[3], const double *link, const Half h[3], int dagger)
 }
 
 INLINE void store_colour(double *out, Sum upper, Sum lower, double a, double b, double beta, const double *y,
-                         int stream)
+                         int how)
 {
-    (void)stream;
     upper = scale(upper, a), lower = scale(lower, b);
-    if (y) {
+    if (how & ADD_Y) {
         upper = add(upper, scale(load_upper(y), beta));
         lower = add(lower, scale(load_lower(y), beta));
     }

@@ -27,6 +27,9 @@
 enum { X, Y, Z, T };
 enum { FORWARD = -1, BACKWARD = 1 };
 
+/* How a result is stored: with beta y added, and past the cache. */
+enum { ADD_Y = 1, STREAM = 2 };
+
 /* Sizes in doubles. */
 enum { COLOUR = 8, SPINOR = 24, HALF_COLOUR = 4, HALF_SPINOR = 12, LINK = 18, SITE_LINKS = 72 };
 
@@ -34,6 +37,7 @@ typedef struct {
     const double *links;
     ptrdiff_t extent[4];
     int split[4];      /* whether the neighbours across this direction's faces are on other ranks */
+    int stream;        /* whether to store results past the cache, where their alignment allows it */
     double diagonal;   /* 4 + m */
     double fugacity;   /* exp(mu) */
     double lower_sign; /* +1 for D, -1 for Q = Gamma5 D */

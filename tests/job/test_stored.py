@@ -1,0 +1,52 @@
+"""What released versions stored still opens."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT, cli, relative_error, rows
+
+from distrec import RecycledFOM
+from distrec.matrices.laplace import laplace_rows
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-1-release", "format-2"])
+def test_stored_format_still_opens(tmp_path, capsys, name):
+    """A run that was paused after three of its five problems."""
+    folder = shutil.copytree(ROOT / "tests/data" / name, tmp_path / "job")
+    A, b = laplace_rows((60,)), np.cos(np.arange(60))
+    values, vectors = np.linalg.eigh(A.toarray())
+    solver = RecycledFOM("invsqrt", recycle=4)
+    solver.load(folder / "paused/recycled.space", A)
+    result = solver.apply(A, b)
+    assert (result.recycled, result.matvecs < rows(folder / "paused")[0]["matvecs"]) == (4, True)
+    assert relative_error(result.x, vectors @ (vectors.T @ b / np.sqrt(values))) < 1e-10
+
+    assert cli("report", folder / "paused") == cli("run", folder / "job.toml") == 0
+    said = "".join(capsys.readouterr())
+    assert ("resuming after 3 of 5" in said, "WARNING" in said) == (True, False)
+    assert cli("run", shutil.copy(folder / "job.toml", tmp_path)) == 0
+    for vector in (f"paused/x_{i:04d}.npy" for i in range(5)):
+        assert relative_error(np.load(folder / vector), np.load(tmp_path / vector)) < 2e-10
+
+    (folder / "paused/run.json").write_text(json.dumps({"format": 99}))
+    assert cli("run", folder / "job.toml") == 2
+    assert "later distrec" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("latest_ranks", [2, 1])
+def test_results_of_the_faulty_avx512_halo_are_never_shown_without_a_warning(tmp_path, capsys, latest_ranks):
+    def warns(*command):
+        assert cli(*command) == 0
+        return "first 1 results are probably wrong" in "".join(capsys.readouterr())
+
+    folder = shutil.copytree(ROOT / "tests/data/format-1-avx512", tmp_path / "job")
+    job, out = folder / "job.toml", folder / "out"
+    (out / "run.json").write_text(json.dumps(json.loads((out / "run.json").read_text()) | {"ranks": latest_ranks}))
+    for _before_and_after_resuming in range(2):
+        assert all([warns("plan", job), warns("report", out), warns("run", job)])
+        assert "probably wrong" in (out / "report.html").read_text()
+    assert relative_error(np.load(out / "x_0000.npy"), np.load(out / "x_0001.npy")) > 0.1
+    assert not any([warns("run", job, "--overwrite"), warns("report", out)])
+    assert relative_error(np.load(out / "x_0000.npy"), np.load(out / "x_0001.npy")) < 2e-10

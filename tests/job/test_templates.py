@@ -1,0 +1,35 @@
+"""The container's settings and its SLURM template, with stand-ins for the programs that they call."""
+
+import os
+import re
+import shutil
+import subprocess
+import time
+
+import pytest
+from support import ROOT, finish, start, write_job
+
+
+def test_the_containers_python_ignores_an_unbuilt_checkout(tmp_path):
+    shutil.copytree(ROOT / "distrec", tmp_path / "distrec", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+    settings = dict(re.findall(r"(PYTHON\w+)=(\S+)", (ROOT / "Dockerfile").read_text()))
+    script = "import sys, distrec.cli as c; print(c.__file__); sys.exit(c.main())"
+    installed = {"PYTHONPATH": str(ROOT)}
+    status, out, _ = finish(
+        start("-c", script, "run", write_job(tmp_path), module=None, cwd=tmp_path, env=settings | installed)
+    )
+    assert (status, out.startswith(str(ROOT))) == (0, True)
+
+
+@pytest.mark.parametrize(("left", "walltime"), [(14400, 14100), (200, 100), (None, None)])
+def test_apptainer_template_pauses_by_the_clock_and_not_by_a_signal(tmp_path, left, walltime):
+    end = int(time.time()) + left if left else "NONE"
+    for name, body in (("squeue", f"echo {end}"), ("srun", 'echo "$@"')):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    template, env = ROOT / "jobs/apptainer.slurm", {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "1"}
+    words = subprocess.check_output(["bash", template, "image", "job.toml"], env=env, text=True).split()
+    options = words[words.index("job.toml") + 1 :]
+    assert "#SBATCH --signal" not in template.read_text()
+    assert options[:1] == ["--walltime"] * bool(left)
+    assert not left or walltime - 30 < int(options[1]) <= walltime
