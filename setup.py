@@ -5,7 +5,7 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-STENCIL = Path("distrec/lattice/stencil")
+STENCIL = Path("distrec/lattice/dirac/stencil")
 
 
 class BuildAlsoInPlace(build_ext):
@@ -19,7 +19,7 @@ class BuildAlsoInPlace(build_ext):
 setup(
     ext_modules=[
         Extension(
-            "distrec.lattice._stencil",
+            "distrec.lattice.dirac._stencil",
             sources=sorted(str(path) for path in STENCIL.glob("*.c")),
             depends=sorted(str(path) for path in STENCIL.glob("*.h")),
             extra_compile_args=["-O3", "-ffp-contract=fast", "-fwrapv"],

@@ -22,9 +22,9 @@ from distrec import WilsonOperator, read_gauge
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition
-from distrec.lattice.gauge import GaugeField
-from distrec.lattice.sequences import tiled
-from distrec.lattice.simd import local_path
+from distrec.lattice.dirac.simd import local_path
+from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.sequences import tiled
 
 ROOT = Path(__file__).parents[1]
 QUICKSTART = ROOT / "jobs" / "quenched_8x8x8x8.nersc"

@@ -18,9 +18,9 @@ from benchmarks.common import python, repeated, table, timed
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition
 from distrec.comm.memory import peak_resident
-from distrec.lattice.formats import detect, lime, nersc
-from distrec.lattice.formats.description import Hints
-from distrec.lattice.load import Loaded, check_plaquette, read_links
+from distrec.lattice.gauge.formats import detect, lime, nersc
+from distrec.lattice.gauge.formats.description import Hints
+from distrec.lattice.gauge.load import Loaded, check_plaquette, read_links
 
 _WRITERS = {
     "NERSC, double": nersc.write,

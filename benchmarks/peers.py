@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from benchmarks import rivals
 from benchmarks.common import BLUE, GREY, error, field, plot, source, table, timed, wilson
 from distrec import RecycledFOM
-from distrec.krylov.operator import Square, product
+from distrec.krylov.algebra.operator import Square, product
 
 _RESTARTS, _TOLERANCES, _GOAL, _ROUNDS = (100, 60, 150, 30, 200), (1e-9, 1e-10, 1e-11), 1e-10, 3
 

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 
 from benchmarks.common import BLUE, GREY, QUICKSTART, field, plot, source, table, wilson
 from distrec import Exp, RecycledFOM, WilsonOperator, critical_kappa, read_gauge
-from distrec.lattice.sequences import perturbed
+from distrec.lattice.gauge.sequences import perturbed
 from distrec.matrices.laplace import laplace_rows
 from distrec.paper.experiments import DELTAS
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks.common import race, repeated, table, wilson
 from distrec import WilsonOperator
-from distrec.lattice import _stencil
+from distrec.lattice.dirac import _stencil
 
 _TRIAD = """void triad(double *restrict a, double *b, double *c, long n)
 { for (long i = 0; i < n; i++) a[i] = b[i] + 3 * c[i]; }"""

@@ -7,13 +7,13 @@ from distrec._version import __version__
 from distrec.api.overlap import Overlap
 from distrec.api.solver import RecycledFOM, apply
 from distrec.errors import ConvergenceWarning, GaugeFileWarning, InputError
-from distrec.krylov.custom import Stieltjes
-from distrec.krylov.functions import Exp, Power
+from distrec.krylov.functions.named import Exp, Power
+from distrec.krylov.functions.user_defined import Stieltjes
 from distrec.krylov.result import Result
-from distrec.lattice.critical import critical_kappa
-from distrec.lattice.gauge import GaugeField
-from distrec.lattice.load import read_gauge
-from distrec.lattice.wilson import WilsonOperator
+from distrec.lattice.dirac.critical_kappa import critical_kappa
+from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.load import read_gauge
 
 __all__ = [
     "ConvergenceWarning",

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT, rows
 
 from distrec.job.spec import Job, read_job
-from distrec.lattice.reference import GAMMA
+from distrec.lattice.dirac.formula import GAMMA
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 

@@ -8,8 +8,8 @@ import scipy.sparse
 from support import SHARED, gaussian, global_error, grids, needs_shared
 
 from distrec import Overlap, RecycledFOM, WilsonOperator, critical_kappa, read_gauge
-from distrec.lattice.formats.description import Hints
-from distrec.lattice.load import load
+from distrec.lattice.gauge.formats.description import Hints
+from distrec.lattice.gauge.load import load
 from distrec.matrices.files import read_matrix
 from distrec.paper import experiments
 

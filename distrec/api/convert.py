@@ -14,7 +14,7 @@ from distrec.comm import petsc
 from distrec.comm.layout import Layout
 from distrec.errors import ConvergenceWarning, InputError
 from distrec.krylov.result import Result
-from distrec.lattice.wilson import WilsonOperator
+from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.matrices.operators import Distributed, Explicit, Implicit, MatrixOperator, working_type
 
 R = TypeVar("R", bound=Result)

@@ -11,8 +11,8 @@ from distrec.arrays import Array
 from distrec.comm import petsc
 from distrec.errors import InputError
 from distrec.krylov.result import Result
-from distrec.lattice.overlap import OverlapSettings, OverlapSolver, SolveResult
-from distrec.lattice.wilson import WilsonOperator
+from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.overlap.solver import OverlapSettings, OverlapSolver, SolveResult
 from distrec.validation import validate
 
 

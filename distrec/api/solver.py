@@ -15,13 +15,13 @@ from distrec.comm.launch import limit_blas_threads, shares_node
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
 from distrec.krylov import snapshot
-from distrec.krylov.custom import Dense
-from distrec.krylov.functions import NAMED, Function, Sign
+from distrec.krylov.functions.named import NAMED, Function, Sign
+from distrec.krylov.functions.user_defined import Dense
 from distrec.krylov.result import Result
+from distrec.krylov.rfom.recycled_space import orthonormal_basis
 from distrec.krylov.settings import Settings
 from distrec.krylov.solver import Solver
-from distrec.krylov.space import orthonormal_basis
-from distrec.lattice.wilson import WilsonOperator
+from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.matrices.operators import MatrixOperator
 from distrec.validation import validate
 

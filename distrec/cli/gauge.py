@@ -16,11 +16,11 @@ from distrec.comm.files import check_writable
 from distrec.comm.launch import limit_blas_threads
 from distrec.comm.memory import default_budget, spell_bytes
 from distrec.errors import InputError, Status
-from distrec.lattice.formats import checksums, lime, nersc
-from distrec.lattice.formats.description import Hints
-from distrec.lattice.gauge import GaugeField
-from distrec.lattice.heatbath import markov_chain
-from distrec.lattice.load import Loaded, load
+from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.formats import checksums, lime, nersc
+from distrec.lattice.gauge.formats.description import Hints
+from distrec.lattice.gauge.heatbath import markov_chain
+from distrec.lattice.gauge.load import Loaded, load
 from distrec.validation import Count, Natural, Positive, validate
 
 _EXTENTS = {"type": checked(Count), "nargs": 4, "metavar": ("X", "Y", "Z", "T")}

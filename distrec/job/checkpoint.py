@@ -9,7 +9,7 @@ from distrec.comm.communicator import Communicator
 from distrec.errors import InputError
 from distrec.krylov import snapshot
 from distrec.krylov.solver import Solver
-from distrec.lattice.wilson import WilsonOperator
+from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.matrices.operators import MatrixOperator
 
 # The most of a run's time that checkpoints may take.

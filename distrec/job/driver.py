@@ -16,8 +16,8 @@ from distrec.job.pause import Alarm, Paused, Watch
 from distrec.job.progress import Progress
 from distrec.krylov.result import Result
 from distrec.krylov.solver import Solver
-from distrec.lattice.overlap import OverlapSolver
-from distrec.lattice.wilson import WilsonOperator
+from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.overlap.solver import OverlapSolver
 
 
 def run_job(comm: Communicator, path: Path, alarm: Alarm, *, overwrite: bool, walltime: float | None) -> Status:

@@ -16,9 +16,9 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition
 from distrec.comm.memory import default_budget, spell_bytes
 from distrec.errors import InputError, KernelError, KernelWarning
-from distrec.lattice import simd
-from distrec.lattice.gauge import GaugeField
-from distrec.lattice.wilson import WilsonOperator
+from distrec.lattice.dirac import simd
+from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.gauge.field import GaugeField
 
 
 def versions() -> dict[str, str]:

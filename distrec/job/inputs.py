@@ -14,7 +14,7 @@ from distrec.comm import npy
 from distrec.comm.decomposition import spell
 from distrec.errors import InputError, Mistakes
 from distrec.job.spec import Job, is_path, read_job
-from distrec.lattice.formats import detect
+from distrec.lattice.gauge.formats import detect
 from distrec.matrices.files import read_matrix
 
 # A gauge file of up to this many pieces is hashed whole. Of a larger one, this many are, evenly spaced.

@@ -9,8 +9,9 @@ from distrec.comm.decomposition import choose_grid, spell
 from distrec.comm.memory import default_budget, node_limit, spell_bytes
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
-from distrec.krylov import budget, eigenvalue
-from distrec.krylov.transform import takes_polynomial
+from distrec.krylov.bases import leftmost_eigenvalue
+from distrec.krylov.policy import memory
+from distrec.krylov.polynomial.transform import takes_polynomial
 
 # Measured: what Python holds with NumPy and SciPy at work, and what MPI and PETSc add.
 _INTERPRETER, _PARALLEL_LIBRARIES = 88e6, 42e6
@@ -106,8 +107,8 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
 
     limit = settings.memory or machine_budget or math.inf
     hermitian = operator.kind == "laplace" or (operator.kind == "wilson" and operator.mu == 0 and operator.form != "D")
-    room = min(limit, 2.0**62) - fixed - budget.RESERVE
-    allowance = budget.allot(settings, room, vector, hermitian=hermitian, nested=solving)
+    room = min(limit, 2.0**62) - fixed - memory.RESERVE
+    allowance = memory.allot(settings, room, vector, hermitian=hermitian, nested=solving)
 
     steps = _likely_steps(inputs)
     basis = min(allowance.basis, n + 1, steps + 1)
@@ -118,19 +119,19 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
     )
     outer = (
         2 * min(allowance.outer, round(_OUTER_PACE * -math.log(settings.rtol)) + 5)
-        + solving * budget.OUTER_WORK_VECTORS
+        + solving * memory.OUTER_WORK_VECTORS
     )
-    vectors = max(_WORK_IN_USE + basis + 2 * k + outer, eigenvalue.BASIS + 3 if operator.kappa_factor else 0)
+    vectors = max(_WORK_IN_USE + basis + 2 * k + outer, leftmost_eigenvalue.BASIS + 3 if operator.kappa_factor else 0)
     return Plan(
         inputs,
         ranks,
         grid,
         block,
         halo,
-        least=fixed + budget.RESERVE + vector * budget.fewest_vectors(settings, nested=solving),
+        least=fixed + memory.RESERVE + vector * memory.fewest_vectors(settings, nested=solving),
         expected=fixed + vector * vectors,
         most=fixed
-        + vector * max(vectors, budget.WORK_VECTORS + allowance.basis + 2 * (allowance.recycled + allowance.outer)),
+        + vector * max(vectors, memory.WORK_VECTORS + allowance.basis + 2 * (allowance.recycled + allowance.outer)),
         budget=settings.memory or node_limit(),
         basis=basis,
         output=inputs.problem_count * (_ROW_BYTES + job.output.vectors * n * item),

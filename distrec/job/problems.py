@@ -14,11 +14,11 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition, choose_grid
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
-from distrec.lattice.critical import critical_kappa
-from distrec.lattice.gauge import GaugeField
-from distrec.lattice.load import load
-from distrec.lattice.sequences import perturbed, tiled
-from distrec.lattice.wilson import WilsonOperator
+from distrec.lattice.dirac.critical_kappa import critical_kappa
+from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.load import load
+from distrec.lattice.gauge.sequences import perturbed, tiled
 from distrec.matrices import files
 from distrec.matrices.laplace import laplace_operator
 from distrec.matrices.operators import MatrixOperator, working_type

@@ -11,9 +11,9 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from distrec.errors import InputError, Mistakes
-from distrec.krylov.functions import NAMED, Exp, Function, Power, Sign
-from distrec.lattice.formats.description import Hints
-from distrec.lattice.overlap import OverlapSettings, check_rho
+from distrec.krylov.functions.named import NAMED, Exp, Function, Power, Sign
+from distrec.lattice.gauge.formats.description import Hints
+from distrec.lattice.overlap.solver import OverlapSettings, check_rho
 from distrec.validation import AnyCase, Complex, Count, Extents, Model, Natural, Positive, Real, validate
 
 _ENCODINGS = (

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 import pydantic
 
 from distrec.errors import InputError
-from distrec.krylov.functions import Function, Sign
-from distrec.krylov.transform import takes_polynomial
+from distrec.krylov.functions.named import Function, Sign
+from distrec.krylov.polynomial.transform import takes_polynomial
 from distrec.validation import AnyCase, Bytes, Complex, Count, Model, Natural, Positive, one_message
 
 

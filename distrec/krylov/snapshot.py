@@ -12,8 +12,8 @@ from distrec.arrays import Array, aligned_empty
 from distrec.comm import files
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
-from distrec.krylov.polynomial import Polynomial
-from distrec.krylov.space import RecycledSpace
+from distrec.krylov.polynomial.interpolant import Polynomial
+from distrec.krylov.rfom.recycled_space import RecycledSpace
 
 FORMAT = 1
 _MAGIC = b"distrec space\n"

@@ -8,21 +8,21 @@ from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
 from distrec.comm.launch import one_lapack_thread
 from distrec.errors import InputError
-from distrec.krylov import polynomial
-from distrec.krylov.blocks import norm, normalised
-from distrec.krylov.budget import Workspace
-from distrec.krylov.domain import OutsideDomain
-from distrec.krylov.estimate import Approximation
-from distrec.krylov.functions import Function, Power, Sign
-from distrec.krylov.iteration import Iteration, take_steps
-from distrec.krylov.operator import Fingerprint, Operator, Timed, product
-from distrec.krylov.quadrature import integrate
-from distrec.krylov.recycler import Recycler
+from distrec.krylov.algebra.blocks import norm, normalised
+from distrec.krylov.algebra.operator import Fingerprint, Operator, Timed, product
+from distrec.krylov.functions.named import Function, Power, Sign
+from distrec.krylov.policy.memory import Workspace
+from distrec.krylov.polynomial import interpolant
+from distrec.krylov.polynomial.transform import Transform, preconditioned_operator, transform
 from distrec.krylov.result import Account, Result
+from distrec.krylov.rfom.domain import OutsideDomain
+from distrec.krylov.rfom.error_estimate import Approximation
+from distrec.krylov.rfom.process import Iteration, take_steps
+from distrec.krylov.rfom.quadrature import integrate
+from distrec.krylov.rfom.recycled_space import RecycledSpace
+from distrec.krylov.rfom.recycler import Recycler
 from distrec.krylov.settings import Settings
 from distrec.krylov.snapshot import Snapshot
-from distrec.krylov.space import RecycledSpace
-from distrec.krylov.transform import Transform, preconditioned_operator, transform
 
 _REPORTED_RITZ_VALUES = 16
 # The error estimate is blind to an eigenvector until it falls below b's weight on it, which for a random b is about
@@ -46,7 +46,7 @@ class Solver:
         self._fingerprint: Fingerprint | None = None
         self._timed: Timed | None = None
         self._hermitian = False
-        self._q: polynomial.Polynomial | None = None
+        self._q: interpolant.Polynomial | None = None
         self._plain_steps: float | None = None
         self._degree_revised = False
 
@@ -108,7 +108,7 @@ class Solver:
         target = preconditioned_operator(self.f, timed)
         if target and (fingerprint.changed or self._revise_degree(target)):
             storage = self.workspace.storage.view(A.dtype)[:, : A.size]
-            self._q = polynomial.choose(target, self.settings.forced_degree, rtol, storage, self._plain_steps)
+            self._q = interpolant.choose(target, self.settings.forced_degree, rtol, storage, self._plain_steps)
         self._fingerprint = fingerprint
         return timed
 
@@ -120,7 +120,7 @@ class Solver:
         if self._degree_revised or not self._hermitian or self.settings.forced_degree is not None:
             return False
         plain_steps = self.recycler.cold_steps * (2 * self._degree + 1)
-        if not self._q or polynomial.cheapest_degree(plain_steps, target.cost) < 2 * self._degree + 4:
+        if not self._q or interpolant.cheapest_degree(plain_steps, target.cost) < 2 * self._degree + 4:
             return False
         self._plain_steps, self._degree_revised = plain_steps, True
         self.recycler.start_afresh()

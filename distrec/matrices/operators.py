@@ -15,7 +15,7 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.layout import Layout
 from distrec.comm.region import Region
 from distrec.errors import InputError
-from distrec.krylov.operator import product
+from distrec.krylov.algebra.operator import product
 
 # An asymmetry up to this, relative to its row, is rounding.
 _ROUNDING = 8 * np.finfo(float).eps

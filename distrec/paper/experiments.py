@@ -12,9 +12,9 @@ from distrec import noise
 from distrec.api.solver import RecycledFOM
 from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.lattice.gauge import GaugeField
-from distrec.lattice.sequences import perturbed
-from distrec.lattice.wilson import WilsonOperator
+from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.sequences import perturbed
 from distrec.matrices.laplace import laplace_rows
 
 MU, BOUNDARY, KAPPA_FACTOR = 0.3, "periodic", 4 / 3

@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from distrec.comm import files
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition, spell
-from distrec.lattice.critical import critical_kappa
-from distrec.lattice.gauge import GaugeField
-from distrec.lattice.heatbath import markov_chain
+from distrec.lattice.dirac.critical_kappa import critical_kappa
+from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.heatbath import markov_chain
 from distrec.paper import experiments
 from distrec.paper.experiments import Table
 

@@ -200,7 +200,7 @@ def test_wrong_settings(make, cause):
 
 
 def test_examples_in_the_docstrings():
-    for module in (distrec.api.solver, distrec.krylov.custom):
+    for module in (distrec.api.solver, distrec.krylov.functions.user_defined):
         failed, tried = doctest.testmod(module, extraglobs={"np": np})
         assert tried
         assert not failed

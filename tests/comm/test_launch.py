@@ -31,7 +31,7 @@ RAISE_ON = """
 import sys
 from distrec.cli import main
 from distrec.comm.launch import launched_as
-from distrec.lattice.wilson import WilsonOperator
+from distrec.lattice.dirac.wilson import WilsonOperator
 
 def apply(self, *arguments, original=WilsonOperator.apply):
     if self.matvecs > 50 and str(launched_as()[0]) in sys.argv[2]:

@@ -5,10 +5,10 @@ from problems import vector
 from support import relative_error
 
 from distrec import RecycledFOM, apply
-from distrec.krylov.enclosure import Enclosure
-from distrec.krylov.operator import product
-from distrec.krylov.polynomial import Polynomial
-from distrec.krylov.product import Product
+from distrec.krylov.algebra.operator import product
+from distrec.krylov.polynomial.enclosure import Enclosure
+from distrec.krylov.polynomial.factored_operator import Product
+from distrec.krylov.polynomial.interpolant import Polynomial
 from distrec.matrices.operators import Explicit
 
 BULK = np.linspace(0.01, 10, 3000)

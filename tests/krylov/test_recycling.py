@@ -9,8 +9,8 @@ from support import SMALL, gaussian, global_error, links, relative_error, small_
 
 from distrec import InputError, RecycledFOM, WilsonOperator, read_gauge
 from distrec.arrays import aligned_empty
-from distrec.krylov.arnoldi import Arnoldi
-from distrec.krylov.blocks import norm
+from distrec.krylov.algebra.blocks import norm
+from distrec.krylov.bases.arnoldi import Arnoldi
 from distrec.matrices.laplace import laplace_rows
 
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from support import cli, gaussian, grids, links, plaquette
 
 from distrec import GaugeFileWarning, InputError, read_gauge
-from distrec.lattice.formats.description import Hints
-from distrec.lattice.load import load
+from distrec.lattice.gauge.formats.description import Hints
+from distrec.lattice.gauge.load import load
 
 LATTICE = (2, 4, 6, 8)
 U = links(LATTICE, 0.2)

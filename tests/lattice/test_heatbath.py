@@ -6,7 +6,7 @@ from support import QUICKSTART_FIELD, cli, plaquette
 
 from distrec import read_gauge
 from distrec.comm.decomposition import Decomposition
-from distrec.lattice.heatbath import markov_chain
+from distrec.lattice.gauge.heatbath import markov_chain
 
 
 def mean_plaquette(comm, lattice, beta, skip, count):

@@ -22,7 +22,7 @@ from support import (
 
 from distrec import ConvergenceWarning, InputError, Overlap, WilsonOperator, read_gauge
 from distrec.comm import petsc
-from distrec.krylov import gmres
+from distrec.krylov.linear import gmres
 
 B = gaussian((*SMALL[::-1], 4, 3))
 

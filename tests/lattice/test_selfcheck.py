@@ -26,7 +26,7 @@ from support import (
 from distrec import WilsonOperator, read_gauge
 from distrec.comm.halo import Halo
 from distrec.errors import KernelError, KernelWarning
-from distrec.lattice import _stencil, selfcheck, simd
+from distrec.lattice.dirac import _stencil, selfcheck, simd
 
 SOUND, OWN_PATH = _stencil.Stencil, _stencil.PATHS[0]
 
@@ -142,7 +142,7 @@ def test_without_a_sound_path_on_one_rank_the_run_stops(comm, folder, break_kern
 def test_wrong_machine_code_is_caught_and_reported(tmp_path):
     """The widest path is built with an unpack that forgets the time direction."""
     shutil.copytree(ROOT / "distrec", tmp_path / "distrec", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
-    stencil = tmp_path / "distrec/lattice/stencil"
+    stencil = tmp_path / "distrec/lattice/dirac/stencil"
     loops, call = (stencil / "kernels.h").read_text(), "unpack_direction(b, halo, out, T, alpha);"
     assert call in loops
     (stencil / "broken.h").write_text(loops.replace(call, ""))

@@ -9,8 +9,8 @@ from support import GAMMA, GAMMA5, ROOT, dense_wilson, gaussian, grids, links, s
 
 from distrec import InputError, WilsonOperator, critical_kappa, read_gauge
 from distrec.arrays import aligned_empty
-from distrec.lattice import _stencil, reference
-from distrec.lattice.sequences import perturbed
+from distrec.lattice.dirac import _stencil, formula
+from distrec.lattice.gauge.sequences import perturbed
 
 LATTICE = (4, 3, 5, 4)
 
@@ -21,7 +21,7 @@ def emulated_avx512(tmp_path_factory):
     target = tmp_path_factory.mktemp("stencil") / "_stencil.so"
     flags = ["-O1", "-shared", "-fPIC", "-w", "-DEMULATE_AVX512", f"-I{sysconfig.get_path('include')}"]
     flags += ["-undefined", "dynamic_lookup"] * (sys.platform == "darwin")
-    subprocess.run(["cc", *flags, *(ROOT / "distrec/lattice/stencil").glob("*.c"), "-o", target], check=True)
+    subprocess.run(["cc", *flags, *(ROOT / "distrec/lattice/dirac/stencil").glob("*.c"), "-o", target], check=True)
     return target
 
 
@@ -40,7 +40,7 @@ def _each_path(request, monkeypatch, comm):
 
 
 def test_gamma_matrices():
-    assert np.array_equal(reference.GAMMA, GAMMA)
+    assert np.array_equal(formula.GAMMA, GAMMA)
     every = [*GAMMA, GAMMA5]
     for i, a in enumerate(every):
         for j, b in enumerate(every):
@@ -76,7 +76,7 @@ def test_stencil_equals_the_plain_operator(lattice):
         gaussian((*lattice[::-1], 4, 3))[gauge.slices],
         WilsonOperator(gauge, kappa=0.13, mu=-0.2, boundary="periodic", form="D"),
     )
-    assert np.abs(D @ psi - reference.wilson_dirac(gauge, 1 / 0.26 - 4, -0.2, psi)).max() < 1e-13
+    assert np.abs(D @ psi - formula.wilson_dirac(gauge, 1 / 0.26 - 4, -0.2, psi)).max() < 1e-13
     D.close()
 
 

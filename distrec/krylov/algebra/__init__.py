@@ -1,0 +1,1 @@
+"""Operators, blocks of long vectors, and small dense matrices."""

@@ -1,0 +1,155 @@
+"""The Arnoldi process."""
+
+import math
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.errors import InputError
+from distrec.krylov.algebra.blocks import chunks, combine, expand, inner
+from distrec.krylov.algebra.operator import EPS, Operator
+from distrec.krylov.algebra.small_matrix import SmallMatrix
+
+
+class Arnoldi:
+    """The relation A V_j = V_{j+1} H, by classical Gram-Schmidt applied twice: two reductions a step.
+
+    Parameters
+    ----------
+    start : ndarray
+        The first basis vector, of norm 1.
+    storage : ndarray
+        Room for the basis, one vector per row.
+    Attributes
+    ----------
+    invariant : bool
+        Whether the Krylov space has stopped growing. Then v_{j+1} is zero.
+    norm : float
+        An estimate of the norm of A.
+    """
+
+    def __init__(self, A: Operator, start: Array, storage: Array) -> None:
+        self.A, self.storage = A, storage
+        self.capacity = min(len(storage) - 1, A.global_size)
+        self.storage[0] = start
+        self._H = np.zeros((self.capacity + 1, self.capacity), start.dtype, order="F")
+        self.j = 0
+        self.invariant = False
+        self.norm = 0.0
+        self._cross: list[Array] = []
+
+    @property
+    def V(self) -> Array:
+        """V_{j+1}"""
+        return self.storage[: self.j + 1]
+
+    @property
+    def H(self) -> Array:
+        """The (j+1) x j Hessenberg matrix."""
+        return self._H[: self.j + 1, : self.j]
+
+    @property
+    def remainder(self) -> float:
+        """h_{j+1,j}"""
+        return float(self._H[self.j, self.j - 1].real)
+
+    @property
+    def last_column(self) -> Array:
+        """That of H, from its first entry that may be non-zero."""
+        return self._H[: self.j + 1, self.j - 1]
+
+    @property
+    def exhausted(self) -> bool:
+        return self.invariant or self.j == self.capacity
+
+    def projected(self) -> SmallMatrix:
+        """H_j"""
+        return SmallMatrix(self.H[:-1].copy(), self.A.hermitian)
+
+    def expand(self, y: Array) -> Array:
+        """V_j y"""
+        return expand(y, self.V[:-1])
+
+    def step(self, companions: Array | None = None) -> None:
+        """Add a basis vector. Collective.
+
+        With `companions`, the step's first reduction also brings V_j* companions up to date. Asking for
+        that only when it is needed lets many rows share one pass over memory.
+        """
+        self.A.apply(self.storage[self.j], self.storage[self.j + 1])
+        with self.A.comm.stopwatch("orthogonalisation"):
+            self._orthogonalise(companions)
+
+    def _orthogonalise(self, companions: Array | None) -> None:
+        comm, j = self.A.comm, self.j + 1
+        V, w = self.storage[:j], self.storage[j]
+        if companions is None:
+            h = comm.sum(inner(V, w))
+        else:
+            with comm.stopwatch("recycling"):
+                rows = inner(V[sum(map(len, self._cross)) :], companions)
+            h, rows = comm.sum_each(inner(V, w), rows)
+            self._cross.append(rows)
+
+        # The second pass changes w so little that Pythagoras gives its new norm without a third reduction.
+        sums = np.zeros(j + 1, w.dtype)
+        for part in chunks(len(w), j):  # each chunk of V is read from memory once, for both operations
+            w[part] -= h @ V[:, part]
+            sums += inner(self.storage[: j + 1, part], w[part])
+        sums = comm.sum(sums)
+        correction, before = sums[:j], sums[j].real
+        if not math.isfinite(before):
+            raise InputError("a product with the matrix gave NaN or infinite entries.")
+        after = math.sqrt(max(before - np.vdot(correction, correction).real, 0))
+        h += correction
+        self.norm = max(self.norm, math.hypot(np.linalg.norm(h), after))
+        self.invariant = comm.agree(j == self.A.global_size or after <= EPS * self.norm or 2 * after**2 < before)
+
+        if self.invariant:
+            w[:], after = 0, 0
+        else:
+            for part in chunks(len(w), 1):
+                np.multiply(w[part] - correction @ V[:, part], 1 / after, out=w[part])
+        self._H[:j, j - 1], self._H[j, j - 1] = h, after
+        self.j = j
+
+    def restart(self, Y: Array) -> None:
+        """Keep only V_j Y and v_{j+1}, for orthonormal Y that span an invariant subspace of H_j.
+
+        The relation then holds for these vectors, with a full leading block in H.
+        """
+        j, kept = self.j, Y.shape[1]
+        H = np.concatenate([Y.conj().T @ self.H[:j] @ Y, self.H[j:] @ Y])
+        for part in chunks(self.A.size if kept else 0):
+            self.storage[:kept, part] = combine(part, Y, self.storage[:j])
+        self.storage[kept] = self.storage[j]
+        self._H[...] = 0
+        self._H[: kept + 1, :kept] = H
+        self.j, self._cross = kept, []
+
+    def cross(self, companions: Array) -> Array:
+        """V_j* companions. Collective, but free if the last step was given the same companions."""
+        known = sum(map(len, self._cross))
+        if known < self.j:
+            self._cross.append(self.A.comm.sum(inner(self.storage[known : self.j], companions)))
+        return np.concatenate(self._cross)
+
+
+class ShiftedResidual:
+    """The relative residual of FOM for (A - z) x = b, at O(j) a step: 1/|p_j(z)|, where v_{j+1} = p_j(A) v_1."""
+
+    def __init__(self, z: complex = 0) -> None:
+        self._z = z
+        self._p = np.ones(1, complex)
+        self._log_scale = 0.0
+
+    def update(self, column: Array) -> float:
+        """The residual after one more step, which gave this last column of H."""
+        if column[-1] == 0:
+            return 0.0
+        recent = self._p[1 - len(column) :]
+        self._p = np.append(recent, (self._z * recent[-1] - recent @ column[:-1]) / column[-1])
+        largest = np.abs(self._p).max()
+        self._p /= largest
+        self._log_scale += math.log(largest)
+        return math.exp(-self._log_scale) / max(float(abs(self._p[-1])), EPS)

@@ -1,0 +1,1 @@
+"""The functions f, and the integrals that define them."""

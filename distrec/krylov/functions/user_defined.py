@@ -1,0 +1,162 @@
+"""Functions that the user defines: by a Stieltjes density, or by a callable on small matrices."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.errors import InputError
+from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.functions.named import Function
+from distrec.krylov.functions.quadrature_rule import Rule
+
+# Node counts that are tried in turn for a value of a Stieltjes function, and the agreement that ends it.
+_COUNTS = tuple(100 * 2**i for i in range(8))
+_AGREEMENT = 1e-13
+# A callable gets this many numbers at once, on the diagonal of a matrix.
+_BATCH = 16
+# About how many points between the Ritz values a callable's error estimate looks at.
+_INNER_POINTS = 64
+
+
+@dataclass(frozen=True)
+class Stieltjes(Function):
+    r"""The function :math:`f(z) = \int_0^\infty \rho(t) / (z + t) \, dt`.
+
+    Parameters
+    ----------
+    density : callable
+        The real density :math:`\rho`, from arrays to arrays. It must be smooth inside its support, and may
+        be singular at 0.
+    support : (float, float), optional
+        The interval outside which the density is zero.
+
+    Examples
+    --------
+    log(1 + z)/z has the density 1/t from 1 on:
+
+    >>> f = Stieltjes(lambda t: 1 / t, support=(1, np.inf))
+    """
+
+    density: Callable[[Array], Array]
+    support: tuple[float, float] = (0.0, math.inf)
+    name = "the Stieltjes function"
+    has_cut = True
+    unbounded = True
+    has_stieltjes_form = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.density) or not 0 <= self.support[0] < self.support[1]:
+            raise InputError("Stieltjes needs a callable density, and a support (a, b) with 0 <= a < b.")
+        if np.isnan(self(np.array([0.37, 2.9]))).any():
+            raise InputError(
+                "the integral of this Stieltjes density does not converge to full precision. The density "
+                "must be smooth inside its support (give any jump as an end of `support`), and integrable "
+                "against 1/(1 + t)."
+            )
+
+    @property
+    def singularity(self) -> float:
+        return -self.support[0]
+
+    def __call__(self, z: Array) -> Array:
+        rule = self._converged_rule(z)
+        return np.full(len(z), np.nan) if rule is None else rule(z)
+
+    def dense(self, T: Array) -> Array:
+        rule, identity = self._converged_rule(T.diagonal()), np.eye(len(T))
+        if rule is None:
+            return np.full_like(T, np.nan)
+        return np.tensordot(rule.weights, np.linalg.inv(rule.nodes[:, None, None] * identity - T), 1)
+
+    def first_column(self, small: SmallMatrix) -> Array:
+        rule = self._converged_rule(small.values)
+        if rule is None:
+            return np.full(len(small), np.nan)
+        y = -small.solve(rule.nodes, np.outer(np.eye(len(small))[0], rule.weights)).sum(axis=1)
+        return y.real if small.real else y
+
+    def stieltjes_rule(self, count: int, low: float, high: float) -> Rule:
+        """The trapezoidal rule in log(t - a), whose steps grow exponentially outside the spectrum."""
+        a, b = self.support
+        left, right = math.log(min(low, b - a)) - 1, math.log(max(high, a) if math.isinf(b) else b - a) + 1
+        tail = min(5.7, 1 + math.sqrt(count) / 2)
+        u, step = np.linspace(left - tail, right + tail, count + 2, retstep=True)
+        u = u[1:-1]
+        r = np.exp(u + np.exp(u - right) - np.exp(left - u))
+        squeeze = 1 / (1 + r / (b - a))
+        t, dt = a + r * squeeze, step * r * squeeze * squeeze * (1 + np.exp(u - right) + np.exp(left - u))
+        t = np.clip(t, np.nextafter(a, b), np.nextafter(b, a))
+        density = np.asarray(self.density(t))
+        if np.iscomplexobj(density):
+            raise InputError("the Stieltjes density returned complex numbers; it must be real.")
+        return Rule(-t, -density * dt)
+
+    def _converged_rule(self, z: Array) -> Rule | None:
+        distances = np.abs(z - self.singularity)
+        if not distances.min() > 0:
+            return None
+        coarse = None
+        with np.errstate(all="ignore"):
+            for count in _COUNTS:
+                rule = self.stieltjes_rule(count, distances.min(), distances.max())
+                fine, terms = rule(z), np.abs(rule.weights / (rule.nodes - z[:, None]))
+                # A divergent integral shows in its outermost terms, and not in the refinement.
+                allowed, outermost = _AGREEMENT * terms.sum(axis=1), count * (terms[:, 0] + terms[:, -1])
+                if coarse is not None and np.all(np.abs(fine - coarse) + outermost <= allowed):
+                    return rule
+                coarse = fine
+        return None
+
+
+@dataclass(frozen=True)
+class Dense(Function):
+    """A function known only by a callable on small dense matrices."""
+
+    function: Callable[[Array], Array]
+
+    @property
+    def name(self) -> str:
+        return getattr(self.function, "__name__", "the callable")
+
+    def __call__(self, z: Array) -> Array:
+        batches = np.split(np.asarray(z, complex), range(_BATCH, len(z), _BATCH))
+        return np.concatenate([self._on_diagonal(batch) for batch in batches])
+
+    def _on_diagonal(self, z: Array) -> Array:
+        """The solver chose these points, so one where the callable fails is not the user's mistake."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return np.asarray(self.function(np.diag(z)), complex).diagonal()
+        except (ArithmeticError, ValueError):
+            return np.full(len(z), np.nan)
+
+    def dense(self, T: Array) -> Array:
+        F = np.asarray(self.function(T.copy()))
+        if F.shape != T.shape:
+            raise InputError(f"{self.name} returned shape {F.shape} for a matrix of shape {T.shape}.")
+        if np.linalg.norm(F @ T - T @ F) > 1e-6 * np.linalg.norm(F) * np.linalg.norm(T):
+            raise InputError(
+                f"{self.name} is not a matrix function, or is inaccurate here: its value does not commute with "
+                "its argument. Pass scipy.linalg.cosm, say, and not numpy.cos, which acts on each entry."
+            )
+        return F
+
+    def first_column(self, small: SmallMatrix) -> Array:
+        return self.dense(small.G)[:, 0]
+
+    def critical_points(self, small: SmallMatrix, reach: float) -> Array:
+        """Nothing is known of f, so look between the Ritz values, beyond each side of them, and near 0."""
+        ritz = np.sort(small.values.astype(complex))
+        edges = [(ritz[np.argmax((ritz / side).real)], side) for side in (1, -1, 1j, -1j)]
+        points = [edge + far * reach * side for edge, side in edges for far in (1, 4)]
+        each = max(1, _INNER_POINTS // len(ritz))
+        gaps = np.flatnonzero(np.abs(np.diff(ritz)) > 0.1 * reach)[:: max(1, len(ritz) // _INNER_POINTS)]
+        between = ritz[gaps, None] + np.diff(ritz)[gaps, None] * (np.arange(each) + 0.5) / each
+        nearest = ritz[np.argmin(np.abs(ritz))]
+        near_zero = [0.7 * nearest] if abs(nearest) > 1e-12 * np.abs(ritz).max() else []
+        return np.concatenate([points, between.ravel(), near_zero])

@@ -1,0 +1,55 @@
+"""f(A) b rewritten as after(g(B) before(b)), the form that the iteration solves."""
+
+from dataclasses import dataclass
+
+from distrec.krylov.algebra.operator import Operator, Square
+from distrec.krylov.functions.named import Function, Power, Sign
+from distrec.krylov.polynomial.factored_operator import Product, Stage
+from distrec.krylov.polynomial.interpolant import Polynomial
+
+_INVSQRT = Power(-0.5)
+
+
+@dataclass(frozen=True)
+class Transform:
+    """B has the eigenvectors of A, so a recycled space serves whichever polynomial is in use.
+
+    Attributes
+    ----------
+    after : Operator or None
+        Only the sign function has one, and it is a square root of B.
+    """
+
+    B: Operator
+    g: Function
+    before: Operator | None = None
+    after: Operator | None = None
+
+
+def preconditioned_operator(f: Function | Sign, A: Operator) -> Operator | None:
+    """The matrix whose inverse square root a polynomial should approximate, if f allows one."""
+    if isinstance(f, Sign):
+        return Square(A)
+    return A if takes_polynomial(f) else None
+
+
+def takes_polynomial(f: Function | Sign) -> bool:
+    """sqrt has none: starting from A q(A) b would hide an eigenvalue near 0 from the error estimate."""
+    return f in (Sign(), _INVSQRT, Power(-1))
+
+
+def transform(f: Function | Sign, A: Operator, q: Polynomial | None, *, as_in_paper: bool = False) -> Transform:
+    """With P = A q(A^2), sign(A) = P (P^2)^(-1/2). With B = A q(A)^2, A^p = B^p q(A)^(-2p).
+
+    The paper applies P first. Applied last, it lets the Krylov space see an eigenvalue near 0 with its
+    full weight in b, and so the error estimate cannot overlook one.
+    """
+    if isinstance(f, Sign):
+        half = [*(q.stages(Square(A)) if q else []), Stage(A)]
+        B, P = Product(A, half + half), Product(A, half)
+        return Transform(B, _INVSQRT, before=P) if as_in_paper else Transform(B, _INVSQRT, after=P)
+    if q is None:
+        return Transform(A, f)
+    factor = q.stages(A)
+    B = Product(A, [*factor, Stage(A), *factor])
+    return Transform(B, f, before=Product(A, factor if f == _INVSQRT else factor + factor))

@@ -1,0 +1,58 @@
+"""Noticing that a matrix has an eigenvalue where f is not defined."""
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.errors import InputError
+from distrec.krylov.algebra.operator import EPS
+from distrec.krylov.functions.named import Function, Sign
+from distrec.krylov.rfom.projection import Projection
+
+# An eigenvalue is at the singularity within this distance, relative to the matrix's norm.
+_AT_SINGULARITY = 8 * EPS
+# It is on the cut within this distance, relative to its own distance from the singularity.
+_ON_CUT = 1e-9
+
+
+class OutsideDomain(InputError):
+    """The matrix has an eigenvalue on the "cut" or at the "pole" of the function."""
+
+    def explain(self, f: Function | Sign) -> str:
+        on_cut = self.args[0] == "cut"
+        if isinstance(f, Sign):
+            where = "on the imaginary axis" if on_cut else "at 0, where its square is singular"
+        elif on_cut:
+            where = f"on the branch cut, the real axis left of {f.singularity:g}"
+        else:
+            where = (
+                f"at the singularity {f.singularity:g}, so it is singular"
+                if f.singularity == 0
+                else f"at {f.singularity:g}"
+            )
+        return f"{f.name} is undefined for this matrix: to working precision, it has an eigenvalue {where}."
+
+
+def check_domain(g: Function, projection: Projection) -> None:
+    """Raise OutsideDomain if a Krylov space has a converged Ritz value where g is undefined. Collective."""
+    if violation := projection.krylov.A.comm.agree(_violation(g, projection)):
+        raise OutsideDomain(violation)
+
+
+def _violation(g: Function, projection: Projection) -> str | None:
+    small, krylov = projection.small, projection.krylov
+    near = _AT_SINGULARITY * krylov.norm
+    z = small.values - g.singularity
+    if g.has_cut and small.hermitian and z.min() < -near * len(z):
+        return "cut"  # the spectrum reaches at least as far as any Ritz value
+    if not _classify(g, z, np.zeros(len(z)), near):
+        return None
+    values, last = small.last_entries()
+    residuals = krylov.remainder * np.abs(last)
+    return _classify(g, values - g.singularity, residuals, near)
+
+
+def _classify(g: Function, z: Array, residuals: Array, near: float) -> str | None:
+    if g.unbounded and np.any((np.abs(z) <= near) & (residuals <= 1e3 * near)):
+        return "pole"
+    on_cut = (z.real < -near * len(z)) & (np.abs(z.imag) + residuals <= np.maximum(near, _ON_CUT * np.abs(z)))
+    return "cut" if g.has_cut and on_cut.any() else None

@@ -1,0 +1,120 @@
+"""The Galerkin approximation W g(G) W* b, and an estimate of its error.
+
+Let R = B W - W G, and let g[G, z] = (G - z)^-1 (g(G) - g(z)) be the divided difference. For each
+eigenvalue z of B with the left eigenvector w, exactly,
+
+    w* (g(B) b - W g(G) W* b) = w* R g[G, z] W* b.
+
+So |R g[G, z] W* b| bounds the error's component at an eigenvalue z. The estimate is its largest value at
+the points where an eigenvalue would do most harm. Unlike the difference of two iterates, it does not
+shrink while the iteration stagnates.
+
+For the sign function the error is multiplied by sqrt(z) afterwards. As z goes to 0 the bound then
+becomes the residual of the linear system B x = b, which covers even an eigenvalue that no Ritz value has
+found yet. For Hermitian B that residual is a rigorous bound (van den Eshof et al., Comput. Phys.
+Commun. 146, 2002).
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from distrec.arrays import Array
+from distrec.krylov.algebra.operator import EPS
+from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.bases.arnoldi import Arnoldi
+from distrec.krylov.bases.lanczos import Lanczos
+from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.rfom.projection import Projection
+
+# The rounding error of one product with B and its orthogonalisation, relative to |B|.
+PRODUCT_ERROR = 8 * EPS
+# Numbers below this have lost digits to underflow.
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """The coefficients y of an approximation W y, for |b| = 1, and the parts of its error.
+
+    Errors are relative to |y|, or to |b| if the transform has an `after`.
+
+    Attributes
+    ----------
+    truncation : float
+        What more steps would remove.
+    rounding : float
+        What they would not.
+    sensitivity : float
+        The error that a change of y by a vector of norm 1 may cause.
+    total : ndarray or None
+        After restarts, the whole approximation. y is then only the last cycle's part.
+    drift : float
+        The part of `rounding` that forming C anew would remove.
+    """
+
+    projection: Projection
+    y: Array
+    truncation: float
+    rounding: float
+    sensitivity: float
+    total: Array | None = None
+    drift: float = 0.0
+
+    @property
+    def error(self) -> float:
+        return self.truncation + self.rounding
+
+    def hopeless(self, tolerance: float) -> bool:
+        """Whether rounding alone exceeds the tolerance, and more steps would add nothing."""
+        return self.rounding > tolerance and self.truncation < 0.1 * self.rounding
+
+
+def approximate(problem: Transform, projection: Projection) -> Approximation:
+    """The closed form y = g(G) e_1. Its error is infinite where g(G) is undefined. Collective."""
+    krylov, comm = projection.krylov, projection.krylov.A.comm
+    with comm.stopwatch("small_dense"):
+        y, differences = comm.agree(divided_differences(problem, projection.small, krylov))
+    size = 1.0 if problem.after else float(scipy.linalg.norm(y, check_finite=False))
+    if size == 0 and krylov.invariant:
+        return Approximation(projection, y, 0.0, 0.0, 0.0)
+    if differences is None or size < _TINY:
+        return Approximation(projection, y, math.inf, 0.0, math.inf)
+    differences, sensitivity = differences / size, math.sqrt(krylov.norm) if problem.after else 1 / size
+    with np.errstate(over="ignore", invalid="ignore"):
+        truncation = np.sqrt(np.abs(projection.residual_gram(differences).diagonal()).max())
+        fresh, actual = (
+            PRODUCT_ERROR * krylov.norm * np.linalg.norm(noise, axis=0).max()
+            for noise in (projection.raw(differences), projection.noise(differences))
+        )
+        rounding = actual + PRODUCT_ERROR * np.linalg.norm(sensitivity * projection.raw(y))
+    errors = (truncation, rounding, actual - fresh) if math.isfinite(truncation + rounding) else (math.inf, 0, 0)
+    truncation, rounding, drift = comm.agree(tuple(map(float, errors)))
+    return Approximation(projection, y, truncation, rounding, sensitivity, drift=drift)
+
+
+def divided_differences(
+    problem: Transform, small: SmallMatrix, krylov: Arnoldi | Lanczos
+) -> tuple[Array, Array | None]:
+    """g(G) e_1, and the columns g[G, z] e_1 for the critical points z, or None if there are no finite ones."""
+    g = problem.g
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # SciPy's, about a G that a later step will have mended
+        try:
+            y = g.first_column(small)
+        except np.linalg.LinAlgError:
+            y = np.full(len(small), np.nan)
+        if not np.isfinite(y).all():
+            return y, None
+        spread = np.abs(small.values - small.values.mean()).max() + krylov.remainder
+        z = g.critical_points(small, max(spread, 1e-4 * krylov.norm) / len(small) ** 2 or 1.0)
+        if problem.after:
+            z = np.append(z, EPS**2 * np.abs(small.values).min())
+        right = np.outer(y, np.ones(len(z), complex))
+        right[0] -= g(z)
+        differences = small.solve(z, right) * (np.sqrt(z) if problem.after else 1)
+    usable = np.isfinite(differences).all(axis=0)
+    return y, differences[:, usable] if usable.any() else None

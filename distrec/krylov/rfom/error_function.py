@@ -1,0 +1,163 @@
+"""Two ways to the function whose action on the next basis vector is the error of a restarted iteration.
+
+Each cycle, `correct` returns the coefficients to add to x, and the absolute truncation and rounding
+errors that remain.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from distrec.arrays import Array
+from distrec.krylov.algebra.operator import EPS
+from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.bases.arnoldi import Arnoldi
+from distrec.krylov.functions import contour
+from distrec.krylov.functions.named import Power
+from distrec.krylov.functions.quadrature_rule import Rule
+from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.rfom.error_estimate import PRODUCT_ERROR, divided_differences
+
+_FEWEST_NODES, _MOST_NODES = 32, 4096
+# The order at which the matrix of all cycles becomes too costly.
+_LARGEST_MATRIX = 1200
+
+
+class ByLargerMatrix:
+    """g of the block bidiagonal matrix of all cycles (Eiermann and Ernst, SIAM J. Numer. Anal. 44, 2006).
+
+    It needs nothing but g on matrices, and suits functions without a singularity, which take few cycles.
+    """
+
+    keeps_vectors = False
+
+    def __init__(self, problem: Transform) -> None:
+        self._problem, self._G, self._coupling = problem, np.zeros((0, 0)), 0.0
+
+    @property
+    def full(self) -> bool:
+        return len(self._G) >= _LARGEST_MATRIX
+
+    def correct(self, arnoldi: Arnoldi, small: SmallMatrix, kept: int, target: float) -> tuple[Array, float, float]:
+        before = len(self._G)
+        self._G = scipy.linalg.block_diag(self._G, small.G)
+        if before:
+            self._G[before, before - 1] = self._coupling
+        self._coupling = arnoldi.remainder
+        y, differences = divided_differences(self._problem, SmallMatrix(self._G, hermitian=False), arnoldi)
+        if differences is None:
+            return y[before:], math.inf, 0.0
+        noise = arnoldi.norm * np.linalg.norm(differences, axis=0).max() + np.linalg.norm(y)
+        return (
+            y[before:],
+            arnoldi.remainder * float(np.abs(differences[-1]).max()),
+            PRODUCT_ERROR * float(noise),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Factor:
+    """What a cycle multiplies the residual of the system with the shift z by."""
+
+    log_constant: complex
+    zeros: Array
+    poles: Array
+
+    def log(self, z: Array) -> Array:
+        z = np.asarray(z, complex)[:, None]
+        return self.log_constant + np.log(z - self.zeros).sum(axis=1) - np.log(z - self.poles).sum(axis=1)
+
+
+class ByQuadrature:
+    """The integral that defines g, with each shifted system's residual rho(z) as a weight.
+
+    A cycle's cost does not grow, and the Ritz vectors that matter can stay in the basis (Frommer, Güttel
+    and Schweitzer, SIAM J. Matrix Anal. Appl. 35, 2014). Two rules of different fineness run side by side,
+    and their difference counts as an error.
+    """
+
+    keeps_vectors = True
+    full = False
+
+    def __init__(self, problem: Transform) -> None:
+        self._problem, self._g = problem, problem.g
+        self._factors: list[_Factor] = []
+        self._count, self._range = _FEWEST_NODES, (math.inf, 0.0)
+        self._rules: list[tuple[Rule, Array]] = []  # each with log rho at its nodes
+        self._log_rho_at_zero = np.zeros(1, complex)
+        self._nearest, self._rounding = complex(math.inf), 0.0
+        # Below -1 or above 2, a power's Stieltjes rule does not serve the error function.
+        self._on_cut = not isinstance(self._g, Power) or -1 <= self._g.exponent < 2
+
+    def correct(self, arnoldi: Arnoldi, small: SmallMatrix, kept: int, target: float) -> tuple[Array, float, float]:
+        gain = math.sqrt(arnoldi.norm) if self._problem.after else 1.0
+        self._cover(small.values)
+        terms, gap = self._converged_terms(small, kept, target / gain)
+        y = terms.sum(axis=1) if self._factors else self._g.first_column(small)
+
+        subdiagonal = arnoldi.H.diagonal(-1)[kept:].astype(complex)
+        factor = _Factor(np.log(subdiagonal).sum(), np.linalg.eigvals(small.G[:kept, :kept]), small.values)
+        self._factors.append(factor)
+        self._rules = [(rule, log_rho + factor.log(rule.nodes)) for rule, log_rho in self._rules]
+        self._log_rho_at_zero += factor.log(np.zeros(1))
+
+        # As in `estimate`: the error function at the points where an eigenvalue would do most harm.
+        points = self._g.critical_points(small, arnoldi.norm / arnoldi.j**2)
+        self._nearest = min(self._nearest, *points, key=lambda z: abs(z - self._g.singularity))
+        points = np.append(points, self._nearest)
+        rule, log_rho = self._rules[1]
+        kernel = (np.sqrt(points) if self._problem.after else 1) / (rule.nodes[:, None] - points)
+        truncation = np.abs((rule.weights * np.exp(log_rho)) @ kernel).max()
+        if self._problem.after:
+            truncation = max(truncation, np.exp(self._log_rho_at_zero[0].real))
+        size = np.linalg.norm(terms, axis=0).sum() if len(self._factors) > 1 else np.linalg.norm(y)
+        noise = PRODUCT_ERROR * (arnoldi.norm * np.linalg.norm(terms @ kernel, axis=0).max() + gain * size)
+        self._rounding = math.hypot(self._rounding, noise, gain * gap)
+        if not math.isfinite(self._rounding + truncation):
+            return np.full_like(y, np.nan), math.inf, math.inf
+        return y.real if small.real else y, float(truncation), self._rounding
+
+    def _converged_terms(self, small: SmallMatrix, start: int, target: float) -> tuple[Array, float]:
+        """The finer rule's terms weight rho (node - H)^-1 e_start, and their sum's distance from the coarser's."""
+        while True:
+            coarse, fine = (
+                -small.solve(rule.nodes, np.outer(np.eye(len(small))[start], rule.weights * np.exp(log_rho)))
+                for rule, log_rho in self._rules
+            )
+            # The first cycle has a closed form.
+            gap = float(np.linalg.norm(fine.sum(axis=1) - coarse.sum(axis=1))) if self._factors else 0.0
+            if gap <= max(target, 100 * EPS * np.linalg.norm(fine, axis=0).sum()) or self._count >= _MOST_NODES:
+                return fine, gap
+            self._count *= 2
+            self._make_rules(small.values)
+
+    def _cover(self, ritz: Array) -> None:
+        """Have rules that suit these Ritz values, and all before them."""
+        distances, (low, high) = np.abs(ritz - self._g.singularity), self._range
+        if not self._on_cut or distances.min() < low or distances.max() > high:
+            self._range = min(low, distances.min() / 4), max(high, 2 * distances.max())
+            self._make_rules(ritz)
+
+    def _make_rules(self, ritz: Array) -> None:
+        self._rules = []
+        for count in (self._count, 3 * self._count // 2):
+            if self._on_cut:
+                rule = self._g.stieltjes_rule(count, *self._range)
+                rule = Rule(rule.nodes, rule.weights * rule.nodes**rule.power)
+            else:
+                known = _outline(np.concatenate([ritz, *(factor.poles for factor in self._factors)]))
+                rule = contour.automatic_rule(self._g, known, count) or Rule(np.ones(1), np.full(1, np.nan))
+            self._rules.append(
+                (
+                    rule,
+                    sum((factor.log(rule.nodes) for factor in self._factors), np.zeros(len(rule), complex)),
+                )
+            )
+
+
+def _outline(z: Array) -> Array:
+    """The points that lie furthest out in the plane of log z."""
+    directions = np.exp(2j * np.pi * np.arange(32) / 32)
+    return z[np.unique(np.argmax((np.log(z.astype(complex))[:, None] / directions).real, axis=0))]

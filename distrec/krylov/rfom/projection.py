@@ -1,0 +1,166 @@
+"""The Galerkin projection of A onto U + K_j(A, b).
+
+[V_j, U] loses rank as the Krylov space finds what U already holds, and the nearly dependent directions are
+the useful ones: they carry what FOM still lacks. V*U alone resolves them only down to the square root of
+the rounding unit. So when they appear, the part of U outside the Krylov space is formed
+explicitly, a chunk at a time, which resolves them to about 1e-12.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from distrec.arrays import Array, aligned_empty
+from distrec.krylov.algebra.blocks import chunks, combine, expand, inner
+from distrec.krylov.algebra.operator import EPS
+from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.bases.arnoldi import Arnoldi
+from distrec.krylov.bases.lanczos import Lanczos
+from distrec.krylov.rfom.recycled_space import RecycledSpace
+
+# While all of U is further than this from the Krylov space, V*U tells enough.
+_RESOLVED_BY_GRAM = 1e-4
+# A direction of U is left out if it is closer than this to the Krylov space,
+_RANK_TOLERANCE = 5e-13
+# or if the drift of C spoils A's action on it by this much, relative to |A|.
+_NOISE_LIMIT = 1e-2
+# With more drift than this, G is not made Hermitian: that would spread the errors of C's worst columns to all.
+_LITTLE_DRIFT = 1e3
+
+
+class Projection:
+    """The Krylov space alone: W = V_j and G = H_j. It is valid until the process takes another step."""
+
+    space: RecycledSpace | None = None
+
+    def __init__(self, krylov: Arnoldi | Lanczos) -> None:
+        self.krylov = krylov
+
+    @cached_property
+    def small(self) -> SmallMatrix:
+        """G = W* A W"""
+        with self.krylov.A.comm.stopwatch("small_dense"):
+            return self.krylov.projected()
+
+    def raw(self, Y: Array) -> Array:
+        """The coefficients of W Y in the vectors that are stored."""
+        return Y
+
+    def expand(self, y: Array) -> Array:
+        """W y"""
+        return self.krylov.expand(y)
+
+    def residual_gram(self, Y: Array) -> Array:
+        """R* R for R = (A W - W G) Y, the part of A W Y that the projection misses. Collective."""
+        last = self.krylov.remainder * Y[-1]
+        return np.outer(last.conj(), last)
+
+    def noise(self, Y: Array) -> Array:
+        """A matrix whose columns' norms model the error of the stored A W Y, in units of one product's error."""
+        return Y
+
+    def restricted_to(self, Y: Array, room: int) -> RecycledSpace:
+        """The recycled space with U = W Y, in the old one's memory if that fits. Needs no product with A.
+
+        New memory has room for this many vectors in U.
+        """
+        arnoldi, j, k, old = self.krylov, self.krylov.j, Y.shape[1], self.space
+        assert isinstance(arnoldi, Arnoldi)
+        raw = self.raw(Y)
+        image = np.concatenate([arnoldi.H @ raw[:j], raw[j:]])
+        U, C = (arnoldi.V[:0], arnoldi.V[:0]) if old is None else (old.U, old.C)
+        fits = old is not None and len(old.buffer) >= 2 * k
+        vectors = old.buffer if old and fits else aligned_empty((2 * room, arnoldi.A.size), raw.dtype)
+        for part in chunks(arnoldi.A.size):
+            vectors[:k, part], vectors[k : 2 * k, part] = (
+                combine(part, raw, arnoldi.V[:j], U),
+                combine(part, image, arnoldi.V, C),
+            )
+        return RecycledSpace(arnoldi.A.comm, vectors, scipy.linalg.qr(self.noise(Y), mode="r")[0][:k])
+
+
+class Augmented(Projection):
+    """An orthonormal basis W = [V_j, U] T of U + K_j. Creating one is collective.
+
+    W is never formed. Its first j columns are V_j, so b is a multiple of W e_1.
+    """
+
+    krylov: Arnoldi
+    space: RecycledSpace
+
+    def __init__(self, arnoldi: Arnoldi, space: RecycledSpace) -> None:
+        self.krylov, self.space = arnoldi, space
+        with arnoldi.A.comm.stopwatch("recycling"):
+            self._T, G = _augment(arnoldi, space)
+        with arnoldi.A.comm.stopwatch("small_dense"):
+            exact = arnoldi.A.comm.agree(bool(np.linalg.norm(space.drift, 2) < _LITTLE_DRIFT))
+            self.small = SmallMatrix(G, arnoldi.A.hermitian and exact)
+
+    def raw(self, Y: Array) -> Array:
+        return self._T @ Y
+
+    def expand(self, y: Array) -> Array:
+        return expand(self.raw(y), self.krylov.V[:-1], self.space.U)
+
+    def residual_gram(self, Y: Array) -> Array:
+        arnoldi, j, comm = self.krylov, self.krylov.j, self.krylov.A.comm
+        raw, image = self.raw(Y), self.raw(self.small.G @ Y)
+        on_V = arnoldi.H @ raw[:j]
+        on_V[:j] -= image[:j]
+        coefficients = comm.agree(np.concatenate([on_V, -image[j:], raw[j:]]))
+        gram = np.zeros((Y.shape[1],) * 2, coefficients.dtype)
+        with comm.stopwatch("recycling"):
+            for part in chunks(arnoldi.A.size):
+                R = combine(part, coefficients, arnoldi.V, self.space.vectors)
+                gram += R.conj() @ R.T
+        return comm.sum(gram)
+
+    def noise(self, Y: Array) -> Array:
+        raw = self.raw(Y)
+        return np.concatenate([raw, self.space.drift @ raw[self.krylov.j :]])
+
+
+def _augment(arnoldi: Arnoldi, space: RecycledSpace) -> tuple[Array, Array]:
+    """T and G. Collective, with one reduction beyond those of the Arnoldi steps."""
+    comm, j, k, V, H = arnoldi.A.comm, arnoldi.j, len(space), arnoldi.V, arnoldi.H
+    VU, VC = np.hsplit(arnoldi.cross(space.vectors), 2)
+
+    # Z = (I - V V*) U X, turned by X so that its weak directions are columns of their own.
+    UU, UC = np.hsplit(space.gram, 2)
+    squares, X = comm.agree(scipy.linalg.eigh(UU - VU.conj().T @ VU))
+    to_Z = np.concatenate([-VU @ X, X])
+    if squares[0] > _RESOLVED_BY_GRAM**2:
+        ZV = np.pad(X.conj().T @ comm.sum(inner(space.U, V[j]))[:, None], ((0, 0), (j, 0)))
+        ZZ, ZC = np.diag(squares), X.conj().T @ (UC - VU.conj().T @ VC)
+    else:
+        sums = np.zeros((k, j + 1 + 2 * k), V.dtype)
+        for part in chunks(arnoldi.A.size):
+            Z = combine(part, to_Z, V[:j], space.U)
+            adjoint = Z.conj()
+            sums += np.hstack([adjoint @ V[:, part].T, adjoint @ Z.T, adjoint @ space.C[:, part].T])
+        ZV, ZZ, ZC = np.hsplit(comm.sum(sums), [j + 1, j + 1 + k])
+
+    # A second Gram-Schmidt pass, on the small matrices: Z - V (V*Z) is orthogonal to V.
+    VZ = ZV[:, :j].conj().T
+    to_Z[:j] -= VZ
+    Y = comm.agree(_orthonormalise(ZZ - ZV[:, :j] @ VZ, space.drift @ X))
+    T = np.block([[np.eye(j), to_Z[:j] @ Y], [np.zeros((k, j)), X @ Y]])
+
+    # The rows of W* [V_{j+1}, C], and the columns of A W in terms of [V_{j+1}, C].
+    new = Y.conj().T
+    rows = np.block([[np.eye(j, j + 1), VC], [np.zeros((len(new), j)), new @ ZV[:, j:], new @ (ZC - ZV[:, :j] @ VC)]])
+    return comm.agree((T, rows @ np.concatenate([H @ T[:j], T[j:]])))
+
+
+def _orthonormalise(gram: Array, drift: Array) -> Array:
+    """Y with Y* gram Y = I, strongest direction first, by a pivoted Cholesky factorisation.
+
+    The order matters for a Hermitian G, whose lower triangle then holds the more accurate entries.
+    """
+    factorise = scipy.linalg.get_lapack_funcs("pstrf", (gram,))
+    R, pivots, rank, _ = factorise(gram, tol=_RANK_TOLERANCE**2)
+    Y = np.zeros((len(gram), rank), gram.dtype)
+    if rank:
+        Y[pivots[:rank] - 1] = scipy.linalg.solve_triangular(R[:rank, :rank], np.eye(rank))
+    return Y[:, EPS * np.linalg.norm(drift @ Y, axis=0) < _NOISE_LIMIT]

@@ -1,0 +1,1 @@
+"""Gauge fields: their files, their checks, and making new ones."""

@@ -1,0 +1,111 @@
+"""The NERSC archive format: a text header, then the links."""
+
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from distrec.comm import files
+from distrec.errors import InputError
+from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.formats import checksums
+from distrec.lattice.gauge.formats.description import Description
+from distrec.lattice.gauge.formats.links import narrow, widen
+
+T = TypeVar("T")
+
+_LONGEST_HEADER = 1 << 20
+_ROWS = {"4D_SU3_GAUGE": 2, "4D_SU3_GAUGE_3X3": 3}
+_FLOATS = {
+    "IEEE32BIG": ">f4",
+    "IEEE64BIG": ">f8",
+    "IEEE32LITTLE": "<f4",
+    "IEEE64LITTLE": "<f8",
+    "IEEE32": "f4",
+    "IEEE64": "f8",
+}
+
+
+def recognises(head: bytes) -> bool:
+    return head.startswith(b"BEGIN_HEADER")
+
+
+def describe(path: Path) -> Description:
+    with path.open("rb") as file:
+        head = file.read(_LONGEST_HEADER)
+    end = re.search(rb"^END_HEADER[ \t\r]*\n", head, re.MULTILINE)
+    if not end:
+        raise InputError(f"{path}: the NERSC header has no END_HEADER line, so the file is truncated or damaged.")
+    pairs = (line.partition("=") for line in head[: end.start()].decode("latin-1").split("\n"))
+    entries = {"FLOATING_POINT": "IEEE32BIG"} | {key.strip(): value.strip() for key, _, value in pairs if value.strip()}
+
+    def entry(key: str, parse: Callable[[str], T], expected: str) -> T:
+        try:
+            return parse(entries[key])
+        except (KeyError, ValueError):
+            found = repr(entries[key][:40]) if key in entries else "missing"
+            raise InputError(f"{path}: the header's {key} is {found}; expected {expected}.") from None
+
+    def optional(key: str, parse: Callable[[str], T], expected: str) -> T | None:
+        return entry(key, parse, expected) if key in entries else None
+
+    rows = entry("DATATYPE", lambda text: _ROWS[text.upper()], "an SU(3) gauge field: 4D_SU3_GAUGE or 4D_SU3_GAUGE_3x3")
+    floats = entry("FLOATING_POINT", lambda text: _FLOATS[text.upper()], f"one of {', '.join(_FLOATS)}")
+    return Description(
+        path,
+        "nersc",
+        lattice=tuple(entry(f"DIMENSION_{i}", int, "an integer") for i in (1, 2, 3, 4)),
+        offset=end.end(),
+        floats=floats if floats[0] in "<>" else _byte_order(head[end.end() :], floats) + floats,
+        rows=rows,
+        checksum=optional("CHECKSUM", lambda text: {"sum": int(text, 16)}, "a hexadecimal number") or {},
+        plaquette=optional("PLAQUETTE", float, "a number"),
+        link_trace=optional("LINK_TRACE", float, "a number"),
+        # The one writer that spells it with a capital X stores a dummy checksum.
+        doubtful="checksum" if entries["DATATYPE"].endswith("3X3") else None,
+    ).ending_the_file()
+
+
+def _byte_order(payload: bytes, floats: str) -> str:
+    """Codes disagree on what a bare IEEE32 or IEEE64 means. Only the right order gives rows of norm 1."""
+    count = min(len(payload) // np.dtype(floats).itemsize // 6, 64)
+
+    def unit_rows(order: str) -> int:
+        with np.errstate(all="ignore"):
+            rows = np.frombuffer(payload, order + floats, 6 * count).astype(float).reshape(-1, 6)
+            return int(np.count_nonzero(np.abs(np.sum(rows**2, axis=1) - 1) < 1e-3))
+
+    return max("><", key=unit_rows)
+
+
+def write(
+    path: Path,
+    gauge: GaugeField,
+    *,
+    precision: int = 64,
+    rows: int = 3,
+    notes: Mapping[str, object] | None = None,
+) -> None:
+    """Write a field, with `notes` as further header entries. All codes read the default variant. Collective."""
+    block, stored = gauge.block, narrow(gauge.links, precision, rows)
+    as_read = gauge if (precision, rows) == (64, 3) else GaugeField(block, widen(stored, np.empty_like(gauge.links)))
+    checksum = checksums.Nersc()
+    checksum.add(stored, block.site_numbers())
+    entries = {
+        "HDR_VERSION": "1.0",
+        "DATATYPE": "4D_SU3_GAUGE" if rows == 2 else "4D_SU3_GAUGE_3x3",
+        "STORAGE_FORMAT": "1.0",
+        **{f"DIMENSION_{i}": extent for i, extent in enumerate(block.lattice, 1)},
+        **{f"BOUNDARY_{i}": "PERIODIC" for i in (1, 2, 3, 4)},
+        "LINK_TRACE": f"{as_read.link_trace():.12f}",
+        "PLAQUETTE": f"{as_read.plaquette():.12f}",
+        "CHECKSUM": checksums.spell_sums(checksum.total(block.comm)),
+        "FLOATING_POINT": f"IEEE{precision}BIG",
+        "SEQUENCE_NUMBER": 0,
+        "CREATOR": "distrec",
+        **(notes or {}),
+    }
+    text = "".join(["BEGIN_HEADER\n", *(f"{key} = {value}\n" for key, value in entries.items()), "END_HEADER\n"])
+    files.write_blocks(block.comm, path, block.comm.agree(text.encode()), block.region, [stored])

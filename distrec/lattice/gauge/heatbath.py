@@ -1,0 +1,101 @@
+"""Quenched gauge fields for the Wilson action, by the pseudo heat bath of Cabibbo and Marinari.
+
+Each link is updated in three SU(2) subgroups (Cabibbo and Marinari, Phys. Lett. B 119, 1982), with the
+samplers of Kennedy and Pendleton (Phys. Lett. B 156, 1985) and of Creutz (Phys. Rev. D 21, 1980).
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from distrec import noise
+from distrec.arrays import Array
+from distrec.comm.decomposition import DIRECTIONS, Decomposition, spell
+from distrec.errors import InputError
+from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.su3 import dagger, reunitarise
+
+_SUBGROUPS = ((0, 1), (1, 2), (0, 2))
+# Below this coupling Creutz's sampler accepts more often than that of Kennedy and Pendleton.
+_WEAK = 1.7
+# The chain is chaotic, and the last bits of its arithmetic vary even between runs. Rounding the links to this
+# grid after each sweep stops that from growing. It changes averages by about its square.
+_GRID = 2.0**-16
+
+
+def markov_chain(block: Decomposition, beta: float, seed: int) -> Iterator[GaugeField]:
+    """Yield the field after each sweep from a cold start, updated in place. Collective.
+
+    A sweep is one heat-bath and one overrelaxation update of every link. The chain depends on the seed,
+    and not on the ranks, unless a last bit tips a rounding: about once in 10^9 link updates.
+    """
+    if min(block.lattice) < 2:
+        raise InputError(f"the heat bath needs at least 2 sites in each direction, not {spell(block.lattice)}.")
+    gauge = GaugeField.unit(block)
+    classes, numbers = _independent_classes(block), block.site_numbers()
+    for sweep in itertools.count():
+        for overrelax, mu, sites in itertools.product((False, True), DIRECTIONS, classes):
+            links, staples = gauge.direction(mu)[sites], _staples(gauge, mu, sites)
+            for i, rows in enumerate(_SUBGROUPS):
+                # Left multiplication by r in SU(2) changes the action by -beta/3 k Re tr(r v).
+                w = links[:, rows, :] @ staples[:, :, rows]
+                v = np.array([w[:, 0, 0] + w[:, 1, 1].conj(), w[:, 0, 1] - w[:, 1, 0].conj()]) / 2
+                k = np.linalg.norm(v, axis=0)
+                undo = dagger(_su2(*(v / k)))
+                key = (noise.HEAT_BATH, seed, sweep, mu, i)
+                r = undo if overrelax else _sample_su2(2 * beta * k / 3, key, numbers, sites)
+                links[:, rows, :] = r @ undo @ links[:, rows, :]
+            gauge.direction(mu)[sites] = reunitarise(links)
+        gauge.links[...] = reunitarise(np.round(gauge.links / _GRID) * _GRID)
+        yield gauge
+
+
+def _independent_classes(block: Decomposition) -> list[Array]:
+    """Masks of sites, no two neighbours in the same one. An odd extent needs a third class."""
+    count = 3 if any(extent % 2 for extent in block.lattice) else 2
+    colour = np.zeros(block.shape, int)
+    for mu, extent in enumerate(block.lattice):
+        x = block.coordinate(mu)
+        colour += np.where((x == extent - 1) & (extent % 2 == 1), 2, x % 2)
+    return [colour % count == value for value in range(count)]
+
+
+def _staples(gauge: GaugeField, mu: int, sites: Array) -> Array:
+    """The matrices A such that Re tr(U_mu A) sums the six plaquettes of each link."""
+    U, shift = gauge.direction, gauge.block.shift
+    total = np.zeros((np.count_nonzero(sites), 3, 3), np.complex128)
+    for nu in DIRECTIONS:
+        if nu != mu:
+            ahead = shift(U(nu), mu, 1)
+            total += ahead[sites] @ dagger(U(nu)[sites] @ shift(U(mu), nu, 1)[sites])
+            left, bottom, right = (shift(u, nu, -1)[sites] for u in (U(nu), U(mu), ahead))
+            total += dagger(bottom @ right) @ left
+    return total
+
+
+def _su2(a: Array, b: Array) -> Array:
+    return np.stack([a, b, -b.conj(), a.conj()], axis=-1).reshape(-1, 2, 2)
+
+
+def _sample_su2(alpha: Array, key: tuple[int, ...], numbers: Array, sites: Array) -> Array:
+    """Matrices x in SU(2) with the density exp(alpha Re tr x / 2) over the Haar measure."""
+    u = noise.uniform((*key, 0), numbers, 6)[sites]
+    x0, accepted = _propose_x0(alpha, u[:, 2:])
+    for attempt in itertools.count(1):
+        again = np.flatnonzero(~accepted)
+        if not again.size:
+            break
+        fresh = noise.uniform((*key, attempt), numbers[sites][again], 4)
+        x0[again], accepted[again] = _propose_x0(alpha[again], fresh)
+    radius, cosine = np.sqrt(1 - x0**2), 2 * u[:, 0] - 1
+    return _su2(x0 + 1j * radius * cosine, radius * np.sqrt(1 - cosine**2) * np.exp(2j * np.pi * u[:, 1]))
+
+
+def _propose_x0(alpha: Array, u: Array) -> tuple[Array, Array]:
+    """Candidates for the density sqrt(1 - x0^2) exp(alpha x0), and whether each is accepted."""
+    weak = alpha < _WEAK
+    creutz = 1 + np.log1p(u[:, 0] * np.expm1(-2 * alpha)) / alpha
+    kennedy_pendleton = 1 + (np.log(u[:, 0]) + np.cos(2 * np.pi * u[:, 1]) ** 2 * np.log(u[:, 2])) / alpha
+    x0 = np.where(weak, creutz, kennedy_pendleton)
+    return x0, u[:, 3] ** 2 <= np.where(weak, 1 - x0**2, (1 + x0) / 2)

@@ -1,0 +1,1 @@
+"""The overlap operator, and solving with it."""
