@@ -53,7 +53,8 @@ def test_wheel_built_from_the_sdist_runs_a_job(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
 
-    script = "import sys, distrec.cli as c, distrec.lattice.dirac._stencil as s; print(c.__file__, s.__file__); sys.exit(c.main())"
+    script = "import sys, distrec.cli as c, distrec.lattice.dirac._stencil as s\n"
+    script += "print(c.__file__, s.__file__); sys.exit(c.main())"
     status, out, _ = finish(start("-c", script, "run", write_job(tmp_path), module=None, cwd=tmp_path / "site"))
     assert (status, out.count(str(tmp_path / "site"))) == (0, 2)
     assert rows(tmp_path / "out")[0]["converged"]

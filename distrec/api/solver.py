@@ -15,7 +15,8 @@ from distrec.comm.launch import limit_blas_threads, shares_node
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
 from distrec.krylov import snapshot
-from distrec.krylov.functions.named import NAMED, Function, Sign
+from distrec.krylov.functions.base import Function
+from distrec.krylov.functions.named import NAMED, Sign
 from distrec.krylov.functions.user_defined import Dense
 from distrec.krylov.result import Result
 from distrec.krylov.rfom.recycled_space import orthonormal_basis

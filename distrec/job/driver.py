@@ -51,7 +51,7 @@ class _Run:
         self._watch = Watch(comm, alarm, self._progress.refresh)
         function, settings = self._job.function, self._job.solver
         self._solving = function.name == "overlap-solve"
-        self._overlap = OverlapSolver(function.rho, settings, solving=self._solving) if function.is_overlap else None
+        self._overlap = OverlapSolver(function.rho, settings) if function.is_overlap else None
         self._solver = self._overlap.sign if self._overlap else Solver(function.function(), settings)
         self._checkpoints = Checkpoints(self._inputs.directory / directory.CHECKPOINT, self._solver)
         columns = self._inputs.source_count if self._job.sources.kind == "point" else 0

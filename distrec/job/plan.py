@@ -10,8 +10,8 @@ from distrec.comm.memory import default_budget, node_limit, spell_bytes
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
 from distrec.krylov.bases import leftmost_eigenvalue
+from distrec.krylov.functions.named import takes_polynomial
 from distrec.krylov.policy import memory
-from distrec.krylov.polynomial.transform import takes_polynomial
 
 # Measured: what Python holds with NumPy and SciPy at work, and what MPI and PETSc add.
 _INTERPRETER, _PARALLEL_LIBRARIES = 88e6, 42e6

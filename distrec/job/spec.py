@@ -11,7 +11,8 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from distrec.errors import InputError, Mistakes
-from distrec.krylov.functions.named import NAMED, Exp, Function, Power, Sign
+from distrec.krylov.functions.base import Function
+from distrec.krylov.functions.named import NAMED, Exp, Power, Sign
 from distrec.lattice.gauge.formats.description import Hints
 from distrec.lattice.overlap.solver import OverlapSettings, check_rho
 from distrec.validation import AnyCase, Complex, Count, Extents, Model, Natural, Positive, Real, validate

@@ -73,6 +73,7 @@ class Account:
 
     def __init__(self) -> None:
         self._totals = dict.fromkeys(("matvecs", "sums", *PHASES), 0.0)
+        self._settled = 0
 
     @contextlib.contextmanager
     def charging(self, comm: Communicator, A: Operator | None = None) -> Iterator[None]:
@@ -84,9 +85,9 @@ class Account:
         for name, value in meters().items():
             self._totals[name] += value - before[name]
 
-    def settle(self, result: R, index: int) -> R:
-        """The result with these costs filled in. The account starts again from zero."""
+    def settle(self, result: R) -> R:
+        """The result with its index and these costs filled in. The account starts again from zero."""
         totals, self._totals = self._totals, dict.fromkeys(self._totals, 0.0)
         matvecs, reductions = round(totals.pop("matvecs")), round(totals.pop("sums"))
-        seconds = sum(totals.values())
+        seconds, index, self._settled = sum(totals.values()), self._settled, self._settled + 1
         return replace(result, index=index, matvecs=matvecs, reductions=reductions, seconds=seconds, phases=totals)

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 import pydantic
 
 from distrec.errors import InputError
-from distrec.krylov.functions.named import Function, Sign
-from distrec.krylov.polynomial.transform import takes_polynomial
+from distrec.krylov.functions.base import Function
+from distrec.krylov.functions.named import Sign, takes_polynomial
 from distrec.validation import AnyCase, Bytes, Complex, Count, Model, Natural, Positive, one_message
 
 
@@ -56,6 +56,10 @@ class Settings(Model):
         if not self.recycles:
             return 0
         return (20 if self.steps else 32) if self.recycle == "auto" else self.recycle
+
+    @property
+    def most_steps(self) -> int:
+        return self.steps or self.max_steps
 
     @property
     def uses_quadrature(self) -> bool:

@@ -4,7 +4,7 @@ import pytest
 from support import SMALL, finish, links, needs_mpirun, start
 
 from distrec import InputError, WilsonOperator, apply, read_gauge
-from distrec.krylov import solver
+from distrec.krylov.rfom import quadrature
 
 BEYOND_2_GIB = """
 import numpy as np
@@ -64,13 +64,13 @@ def test_every_collective_of_a_solve_is_counted(comm):
 
 @pytest.mark.mpi
 def test_every_rank_solves_the_quadratures_systems_and_rank_0_binds(comm, monkeypatch):
-    def integrate(*arguments, original=solver.integrate):
+    def integrate(*arguments, original=quadrature.integrate):
         rules.append(rule := original(*arguments))
         rule.y[...] *= 1 + comm.rank
         return rule
 
     rules, Q = [], WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3)
-    monkeypatch.setattr(solver, "integrate", integrate)
+    monkeypatch.setattr(quadrature, "integrate", integrate)
     closed, by_quadrature = (apply("sign", Q, Q.random(0), method=method).x for method in ("rfom", "rfom-v2"))
     assert rules
     assert np.abs(closed - by_quadrature).max() < 1e-9

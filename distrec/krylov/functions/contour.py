@@ -8,7 +8,8 @@ import numpy as np
 from distrec.arrays import Array
 from distrec.errors import InputError
 from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.functions.named import Exp, Function
+from distrec.krylov.functions.base import Function
+from distrec.krylov.functions.named import Exp
 from distrec.krylov.functions.quadrature_rule import Rule
 from distrec.krylov.functions.user_defined import Dense
 
@@ -22,7 +23,7 @@ def circle_rule(f: Function, ritz: Array, count: int, center: complex, radius: f
     """The rule on a circle that the user chose."""
     where = f"the contour (center {center:g}, radius {radius:g})"
     nearest = min(center.real, f.singularity) if f.has_cut else f.singularity
-    if (f.has_cut or f.unbounded) and abs(nearest - center) <= radius:
+    if f.has_singularity and abs(nearest - center) <= radius:
         raise InputError(f"{where} meets or encloses a singularity of {f.name}. Move it, or leave it out.")
     outlier = ritz[np.argmax(np.abs(ritz - center))]
     if abs(outlier - center) >= radius:

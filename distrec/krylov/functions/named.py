@@ -1,6 +1,5 @@
-"""The functions f: their values, their singularities, and their Stieltjes integrals."""
+"""The functions that have a name: their values, their singularities, and their Stieltjes integrals."""
 
-import abc
 import cmath
 import math
 from dataclasses import dataclass
@@ -13,80 +12,8 @@ import scipy.special
 from distrec.arrays import Array
 from distrec.errors import InputError
 from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.quadrature_rule import Rule
-
-# How many Ritz values the error estimate looks at.
-_SAMPLES = 2
-
-
-class Function(abc.ABC):
-    """A function of a matrix, on its principal branch."""
-
-    @property
-    @abc.abstractmethod
-    def name(self) -> str: ...
-
-    @property
-    def singularity(self) -> float:
-        """The pole or branch point, if f has one."""
-        return 0.0
-
-    @property
-    def has_cut(self) -> bool:
-        """Whether f jumps across the real axis left of its singularity."""
-        return False
-
-    @property
-    def unbounded(self) -> bool:
-        """Whether f may be infinite at its singularity."""
-        return False
-
-    @property
-    def real(self) -> bool:
-        """Whether f of a real matrix is real."""
-        return True
-
-    @abc.abstractmethod
-    def __call__(self, z: Array) -> Array:
-        """f of each number."""
-
-    @abc.abstractmethod
-    def dense(self, T: Array) -> Array:
-        """f of a small triangular matrix."""
-
-    def first_column(self, small: SmallMatrix) -> Array:
-        """f(G) e_1"""
-        y = small.first_column(self, self.dense)
-        return y.real if small.real and self.real else y
-
-    def remoteness(self, z: Array) -> Array:
-        """How little each eigenvalue slows the convergence. Those with the lowest are recycled."""
-        return np.abs(z - self.singularity)
-
-    def critical_points(self, small: SmallMatrix, reach: float) -> Array:
-        """Where an eigenvalue of A would make the error largest, as far as the Ritz values tell.
-
-        These lie a little closer to the singularity than any Ritz value, at the smallest singular value if
-        G is far from normal, and on both sides of the cut where a Ritz value is near it. `reach` is about
-        how far the spectrum extends beyond the Ritz values.
-        """
-        ritz = small.values.astype(complex) - self.singularity
-        points = [0.7 * ritz[np.argmin(np.abs(ritz))]]
-        if not self.singularity and small.smallest_singular_value < 0.5 * np.abs(ritz).min():
-            points.append(small.smallest_singular_value)
-        left = ritz[ritz.real < 0]
-        if self.has_cut:
-            for z in left[np.argsort(np.sqrt(left).real)[:_SAMPLES]]:
-                points += [0.99 * z, 0.99 * z.conjugate()]
-        return np.array(points) + self.singularity
-
-    @property
-    def has_stieltjes_form(self) -> bool:
-        return False
-
-    def stieltjes_rule(self, count: int, low: float, high: float) -> Rule:
-        """A rule with `count` nodes on the cut, for eigenvalues `low` to `high` from the singularity."""
-        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -236,3 +163,8 @@ NAMED: dict[str, Function | Sign] = {
     "log": Log(),
     "exp": Exp(),
 }
+
+
+def takes_polynomial(f: Function | Sign) -> bool:
+    """Whether f can be preconditioned. For sqrt, a start from A q(A) b would hide an eigenvalue near 0."""
+    return f in (Sign(), Power(-0.5), Power(-1))

@@ -10,7 +10,7 @@ import numpy as np
 from distrec.arrays import Array
 from distrec.errors import InputError
 from distrec.krylov.algebra.small_matrix import SmallMatrix
-from distrec.krylov.functions.named import Function
+from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.quadrature_rule import Rule
 
 # Node counts that are tried in turn for a value of a Stieltjes function, and the agreement that ends it.

@@ -1,17 +1,113 @@
-"""When to test for convergence. A test can cost several steps, so it waits until it is likely to pass."""
+"""Within one problem: when to test for convergence, and when to restart.
+
+A test takes a Schur form, and with U several passes over the basis. So it waits until it is likely to pass.
+"""
 
 import math
 
+from distrec.krylov.policy.records import Cycle, Problem, Test
 
-class Forecast:
+# Beyond this many steps, a restart is cheaper than the orthogonalisation and the Schur forms.
+LONGEST_CYCLE = 1000
+# After a restart convergence is tested only at the end of a cycle, so those are shorter.
+_LATER_CYCLE, _MOST_KEPT = 200, 40
+# FOM's error is seldom below this multiple of its residual at the singularity.
+_LOWEST_RATIO = 0.02
+# The error that the residual foretells is raised by this factor, so that the next test does not just miss.
+_CAUTION = 1.2
+# Tests of the plain projection also look for eigenvalues where g is undefined, at this step and each double of it.
+_FIRST_LOOK = 64
+# The most by which one test's step exceeds the last's: without a residual to go by, and with U.
+_PLAIN_GROWTH, _RECYCLED_GROWTH = 1.25, 1.5
+# A test with U that is unlikely to save anything is put off by this factor.
+_POSTPONEMENT = 1.3
+# C has drifted once its rounding errors take this share of the tolerance, and this share of all rounding errors.
+_DRIFT_OF_TOLERANCE, _DRIFT_OF_ROUNDING = 0.03, 0.3
+
+
+class Schedule:
+    """Tests of two approximations: the recycled one from U + K_j, and the plain one from K_j alone.
+
+    The plain one is watched all along, through a residual that costs nothing, so a useless U never adds steps.
+
+    Attributes
+    ----------
+    arnoldi_steps : float
+        The most steps with an orthogonal basis. Lanczos or a restart follows.
+    needed : float
+        The steps that would just have been enough for the last tolerance.
+    drifted : bool
+        Whether the rounding errors of C were a sizeable part of the tolerance.
+    overshot : bool
+        Whether the Krylov space had absorbed some of U by the only test. The error has then levelled off, and
+        far fewer steps than `needed` may have been enough.
+    """
+
+    def __init__(self, problem: Problem, first_recycled_test: int, arnoldi_steps: float) -> None:
+        self.arnoldi_steps, self._has_residual = min(arnoldi_steps, LONGEST_CYCLE), problem.singular
+        self._error_per_residual = 1.0 if problem.residual_is_error else _LOWEST_RATIO
+        self._plain = _Forecast(_FIRST_LOOK, 2.0) if problem.singular else _Forecast(4, _PLAIN_GROWTH)
+        self._recycled, self._recycled_tests = _Forecast(first_recycled_test, _RECYCLED_GROWTH), 0
+        self.needed = 0.0
+        self.drifted = self.overshot = False
+
+    def tests_recycled(self, step: int) -> bool:
+        return step >= self._recycled.next_test
+
+    def tests_plain(self, step: int, residual: float, tolerance: float) -> bool:
+        return residual * self._error_per_residual <= tolerance or step >= self._plain.next_test
+
+    def note_recycled(self, test: Test) -> None:
+        self.needed = self._recycled.record(test.step, test.error, test.tolerance)
+        self._recycled_tests += 1
+        self.overshot = self._recycled_tests == 1 and test.absorbed > 1
+        self.drifted |= test.drift > max(_DRIFT_OF_TOLERANCE * test.tolerance, _DRIFT_OF_ROUNDING * test.rounding)
+        plain_is_near = test.residual * self._error_per_residual < 2 * test.tolerance
+        if plain_is_near or test.rounding > test.tolerance > test.truncation:
+            self._recycled.next_test = math.ceil(_POSTPONEMENT * test.step) + 3 * (_POSTPONEMENT > 1)
+
+    def note_plain(self, test: Test) -> None:
+        needed = self._plain.record(test.step, test.truncation, test.tolerance)
+        self.needed = max(needed, test.step - 1) if test.error <= test.tolerance else test.step
+        if not self._has_residual:
+            return
+        self._plain.next_test = max(2 * test.step, _FIRST_LOOK)
+        # Where rounding takes up the tolerance, aim at what is left of it, or else below the rounding itself.
+        goal = test.tolerance - test.rounding if test.rounding < test.tolerance else 0.1 * test.rounding
+        if test.residual > 0 and test.truncation < math.inf:
+            self._error_per_residual = _CAUTION * test.truncation / test.residual * test.tolerance / goal
+        else:
+            self._error_per_residual *= 2
+
+    def cycle(self, capacity: int) -> Cycle:
+        """The next one, for a basis with room for this many steps."""
+        length = min(capacity, _LATER_CYCLE)
+        return Cycle(length, min(_MOST_KEPT, 2 * length // 5))
+
+
+class AtTheEnd(Schedule):
+    """For a fixed number of steps, as in the paper: Arnoldi all the way, and no test before the last step."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, 0, 0)
+        self.arnoldi_steps = math.inf
+
+    def tests_recycled(self, step: int) -> bool:
+        return False
+
+    def tests_plain(self, step: int, residual: float, tolerance: float) -> bool:
+        return False
+
+    def note_plain(self, test: Test) -> None:
+        pass
+
+    note_recycled = note_plain
+
+
+class _Forecast:
     """The step at which the error will reach a tolerance, extrapolated from the tests so far.
 
-    Parameters
-    ----------
-    first : int
-        The step of the first test.
-    growth : float
-        The most by which one test's step exceeds the last's. Convergence may speed up at any time.
+    Convergence may speed up at any time, so the next test is at most `growth` times as late as the last.
     """
 
     def __init__(self, first: int, growth: float) -> None:
@@ -29,5 +125,8 @@ class Forecast:
             needed = j + math.log(error / tolerance) / self._slope
         else:
             needed = j if error <= tolerance else math.inf
-        self.next_test = max(j + 1, math.ceil(min(needed + 0.2, self._growth * j + 2)))
+        self.next_test = max(j + 1, math.ceil(min(needed + _SLACK, self._growth * j + 2)))
         return needed
+
+
+_SLACK = 0.2

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
-from distrec.krylov.algebra.operator import Operator, Square
-from distrec.krylov.functions.named import Function, Power, Sign
+from distrec.arrays import Array
+from distrec.krylov.algebra.blocks import normalised
+from distrec.krylov.algebra.operator import Operator, Square, product
+from distrec.krylov.functions.base import Function, OutsideDomain
+from distrec.krylov.functions.named import Power, Sign, takes_polynomial
 from distrec.krylov.polynomial.factored_operator import Product, Stage
 from distrec.krylov.polynomial.interpolant import Polynomial
 
@@ -25,17 +28,21 @@ class Transform:
     before: Operator | None = None
     after: Operator | None = None
 
+    def start(self, b: Array) -> tuple[Array, float]:
+        """The first Krylov vector for |b| = 1, and the length that it had before it was normalised. Collective."""
+        if self.before is None:
+            return b, 1.0
+        start, length = normalised(self.B.comm, product(self.before, b), self.B.dtype)
+        if length == 0:
+            raise OutsideDomain("pole")
+        return start, length
+
 
 def preconditioned_operator(f: Function | Sign, A: Operator) -> Operator | None:
     """The matrix whose inverse square root a polynomial should approximate, if f allows one."""
     if isinstance(f, Sign):
         return Square(A)
     return A if takes_polynomial(f) else None
-
-
-def takes_polynomial(f: Function | Sign) -> bool:
-    """sqrt has none: starting from A q(A) b would hide an eigenvalue near 0 from the error estimate."""
-    return f in (Sign(), _INVSQRT, Power(-1))
 
 
 def transform(f: Function | Sign, A: Operator, q: Polynomial | None, *, as_in_paper: bool = False) -> Transform:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.errors import InputError
 from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.functions.named import Function, Sign
+from distrec.krylov.functions.base import Function, OutsideDomain
+from distrec.krylov.functions.named import Sign
 from distrec.krylov.rfom.projection import Projection
 
 # An eigenvalue is at the singularity within this distance, relative to the matrix's norm.
@@ -14,22 +14,19 @@ _AT_SINGULARITY = 8 * EPS
 _ON_CUT = 1e-9
 
 
-class OutsideDomain(InputError):
-    """The matrix has an eigenvalue on the "cut" or at the "pole" of the function."""
-
-    def explain(self, f: Function | Sign) -> str:
-        on_cut = self.args[0] == "cut"
-        if isinstance(f, Sign):
-            where = "on the imaginary axis" if on_cut else "at 0, where its square is singular"
-        elif on_cut:
-            where = f"on the branch cut, the real axis left of {f.singularity:g}"
-        else:
-            where = (
-                f"at the singularity {f.singularity:g}, so it is singular"
-                if f.singularity == 0
-                else f"at {f.singularity:g}"
-            )
-        return f"{f.name} is undefined for this matrix: to working precision, it has an eigenvalue {where}."
+def explain(violation: OutsideDomain, f: Function | Sign) -> str:
+    on_cut = violation.args[0] == "cut"
+    if isinstance(f, Sign):
+        where = "on the imaginary axis" if on_cut else "at 0, where its square is singular"
+    elif on_cut:
+        where = f"on the branch cut, the real axis left of {f.singularity:g}"
+    else:
+        where = (
+            f"at the singularity {f.singularity:g}, so it is singular"
+            if f.singularity == 0
+            else f"at {f.singularity:g}"
+        )
+    return f"{f.name} is undefined for this matrix: to working precision, it has an eigenvalue {where}."
 
 
 def check_domain(g: Function, projection: Projection) -> None:

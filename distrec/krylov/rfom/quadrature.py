@@ -9,7 +9,7 @@ import numpy as np
 from distrec.arrays import Array
 from distrec.krylov.algebra.small_matrix import SmallMatrix
 from distrec.krylov.functions import contour
-from distrec.krylov.functions.named import Function
+from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.quadrature_rule import Rule
 from distrec.krylov.rfom import algorithms_1_to_3
 from distrec.krylov.rfom.error_estimate import Approximation

@@ -4,7 +4,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.krylov.algebra.small_matrix import SmallMatrix
-from distrec.krylov.functions.named import Function
+from distrec.krylov.functions.base import Function
 from distrec.krylov.rfom.projection import Projection
 from distrec.krylov.rfom.recycled_space import RecycledSpace
 

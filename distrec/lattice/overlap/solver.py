@@ -84,11 +84,10 @@ class _SignFailed(CollectiveError):
 class OverlapSolver:
     """One recycled space for all the sign functions of any number of problems. All methods are collective."""
 
-    def __init__(self, rho: float, settings: OverlapSettings, *, solving: bool = True) -> None:
+    def __init__(self, rho: float, settings: OverlapSettings) -> None:
         self.rho, self.settings = rho, settings
-        self.sign = Solver(Sign(), settings, nested=solving)
+        self.sign = Solver(Sign(), settings)
         self._account = Account()
-        self._count = 0
         self._wilson: tuple[object, float] | None = None
 
     def apply(self, Q: WilsonOperator, b: Array) -> Result:
@@ -102,21 +101,18 @@ class OverlapSolver:
             error = error / size if size else error
         converged = None if inner.converged is None else error <= rtol
         reason = inner.reason if not inner.converged else "converged" if converged else "the two terms cancel"
-        return self._settle(replace(inner, x=x, converged=converged, reason=reason, error_estimate=error))
+        return self._account.settle(replace(inner, x=x, converged=converged, reason=reason, error_estimate=error))
 
     def solve(self, Q: WilsonOperator, b: Array) -> SolveResult:
         """x with |b - D x| <= rtol |b|, or else the best that was found."""
         check_rho(self.rho)
         self.settings.check_suits_task(solving=True)
+        self.sign.workspace.nested = True
         with self._account.charging(Q.comm, Q):
             b, scale = normalised(Q.comm, b, Q.dtype)
             result = _Solve(self, Q, b).run() if scale else SolveResult(b, reason="b is zero")
             np.multiply(result.x, scale, out=result.x)
-        return self._settle(result)
-
-    def _settle(self, result: R) -> R:
-        self._count += 1
-        return self._account.settle(result, self._count - 1)
+        return self._account.settle(result)
 
     def _product(self, Q: WilsonOperator, v: Array, rtol: float) -> tuple[Array, float, Result]:
         """D v, a bound on its absolute error, and the sign function's result."""

@@ -1,0 +1,68 @@
+"""How a tolerance is shared out among the sources of error."""
+
+import math
+import sys
+from dataclasses import dataclass, replace
+
+from distrec.krylov.functions.base import Function
+from distrec.krylov.functions.named import Power, Sign
+from distrec.krylov.rfom.error_estimate import Approximation
+from distrec.krylov.settings import Settings
+
+# The error estimate is blind to an eigenvector until it falls below b's weight on it, which for a random b is about
+# n^(-1/2). A negative power may be huge there, so it always goes on to this fraction of that weight.
+_SEEN = 1e-3
+# Above this, only the sign function's estimate can be trusted: the first few Ritz values tell too little.
+_ROUGHEST = 1e-3
+# The sign function's error comes relative to |b|, and |x| is known only at the end. This allows for a shorter x.
+_SHORTER_RESULT = 0.9
+# The share that is kept for a quadrature. It is small, since more nodes cost no products.
+_QUADRATURE_SHARE = 0.1
+# The share for the integral in each cycle of a restarted iteration, as those errors add up.
+_CYCLE_SHARE = 0.01
+# A second try aims this much lower than would just do, so that there is no third.
+_SECOND_TRY = 0.8
+
+
+@dataclass(frozen=True)
+class ErrorBudget:
+    """The tolerances of one problem.
+
+    Attributes
+    ----------
+    rtol : float
+        What the user asked for. The result has converged if its whole error is within it.
+    goal : float
+        `rtol`, or less where the estimate cannot be trusted at so loose a tolerance.
+    krylov : float
+        The part of `goal` for the truncation and rounding errors of the Krylov approximation. With a fixed number
+        of steps, any finite error will do.
+    """
+
+    rtol: float
+    goal: float
+    krylov: float
+
+    @classmethod
+    def of(cls, f: Function | Sign, settings: Settings, rtol: float, rows: int) -> "ErrorBudget":
+        if isinstance(f, Sign):
+            goal, share = rtol, _SHORTER_RESULT
+        else:
+            goal, share = min(rtol, _SEEN / math.sqrt(rows) if isinstance(f, Power) and f.unbounded else _ROUGHEST), 1
+        share *= 1 - _QUADRATURE_SHARE * settings.uses_quadrature
+        return cls(rtol, goal, sys.float_info.max if settings.steps else share * goal)
+
+    @property
+    def cycle(self) -> float:
+        """For the integral in one cycle of a restarted iteration."""
+        return _CYCLE_SHARE * self.krylov
+
+    def quadrature(self, closed: Approximation) -> float:
+        """For a quadrature: its own share, and whatever the closed form has left. Rounding is its floor."""
+        whole = min(self.krylov / (1 - _QUADRATURE_SHARE), self.rtol)
+        return max(_QUADRATURE_SHARE * whole, whole - closed.error, closed.rounding if closed.error > whole else 0)
+
+    def tightened(self, closed: Approximation, error: float) -> "ErrorBudget | None":
+        """The budget for more steps, as a result that passed its test has this error. None if rounding forbids it."""
+        krylov = _SECOND_TRY * closed.error * self.rtol / error
+        return replace(self, krylov=krylov) if krylov > closed.rounding else None

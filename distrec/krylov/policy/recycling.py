@@ -1,0 +1,180 @@
+"""From one problem to the next: whether to use U, whether to update it, and its size k.
+
+The decisions rest on the pace of the problems so far, which is their steps for each factor e of error. A problem
+with `digits` = log(1/tolerance) is expected to take pace * digits steps.
+"""
+
+import enum
+import math
+from dataclasses import astuple, dataclass
+
+from distrec.krylov.policy import costs
+from distrec.krylov.policy.records import Outcome, Problem, Update, Use
+from distrec.krylov.policy.schedule import Schedule
+from distrec.krylov.settings import Settings
+
+# U has settled after this many problems in a row whose pace was not below this share of the best.
+_PATIENCE, _IMPROVEMENT = 3, 0.98
+# A new U is expected to cut the steps by this factor in the end, and a hard problem's to so many times their square
+# root. With each problem that uses U, the gain that is still expected shrinks by the same factor.
+_HOPE, _HOPE_IF_HARD = 0.7, 4
+_FEWEST_VECTORS = 8
+_VECTORS_PER_STEP = 0.5
+# Problems with at least this share of the digits of the most accurate one are comparable to it.
+_COMPARABLE = 0.7
+_STEPS_PER_MOVED_VECTOR = 4
+_TRIAL_MARGIN = 1.2
+_FIRST_PAUSE = 8
+_FIRST_GAIN = 0.85
+_FASTEST_FALL = 0.7
+_OVERSHOOT = 0.7
+_SLACK = 0.15
+_RELEARN = True
+
+
+class Stage(enum.Enum):
+    """How far a matrix's U has come."""
+
+    COLD = "no problem has used a U yet"
+    TRIAL = "U comes from the last matrix, and has to repay the k products that its C cost"
+    LEARNING = "U is updated after each problem"
+    SETTLED = "updates have stopped helping, so they become ever rarer"
+
+
+@dataclass
+class Paces:
+    """What has been measured on this matrix. Checkpoints store these numbers, in this order.
+
+    Attributes
+    ----------
+    cold, latest, best : float
+        The pace without U, and with U lately and at best. Infinite until it has been measured.
+    unimproved, uses : float
+        The problems with U since the best one, and in all.
+    digits : float
+        Those of the most accurate problem. Much rougher ones are not measured.
+    """
+
+    cold: float = math.inf
+    latest: float = math.inf
+    best: float = math.inf
+    unimproved: float = 0
+    digits: float = 0
+    uses: float = 0
+
+    @property
+    def cold_steps(self) -> float:
+        """Those of an accurate problem without U, or 0 if none has been measured."""
+        return self.cold * self.digits if self.cold < math.inf else 0
+
+
+class RecyclingPolicy:
+    """For each problem, call `use`, `schedule` and `review` in turn."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.stage, self.paces = Stage.COLD, Paces()
+        self._problems = 0  # on this matrix
+        self._wants_basis = True  # whether a U made from the present problem would be used
+        self._matrices_to_skip = self._last_skip = 0  # before the next trial, after one that failed
+
+    @property
+    def k(self) -> int:
+        """Half the steps that plain FOM took, within limits. On Wilson operators that saved the most time."""
+        most, steps = self._settings.most_recycled, self.paces.cold_steps
+        if self._settings.recycle != "auto" or not steps:
+            return most
+        return min(most, max(_FEWEST_VECTORS, round(_VECTORS_PER_STEP * steps)))
+
+    def keeps_U_for_new_matrix(self, has_U: bool) -> bool:
+        """Only if that may save more than the k products which C costs, and no recent trial has failed."""
+        affordable = self.paces.cold_steps >= max(1, _STEPS_PER_MOVED_VECTOR * self.k)
+        keeps = affordable and self._matrices_to_skip == 0
+        self._matrices_to_skip = max(0, self._matrices_to_skip - 1)
+        # If the last matrix had one problem, this one is likely to have no more.
+        self._wants_basis = self._problems != 1 or (affordable and self._matrices_to_skip == 0)
+        self._problems = 0
+        self.stage = Stage.TRIAL if keeps else Stage.COLD
+        self.paces = Paces(self.paces.cold, digits=self.paces.digits) if keeps and has_U else Paces()
+        return keeps
+
+    def use(self, problem: Problem, *, given: bool) -> Use:
+        """Vectors that the user has `given` are always used."""
+        self._problems += 1
+        if given or self._pays(problem, -math.log(problem.tolerance)):
+            self._wants_basis |= self._problems > 1
+            return Use.RECYCLE
+        self._wants_basis = False
+        return Use.SET_ASIDE if self._pays(problem, self.paces.digits) else Use.DROP
+
+    def schedule(self, problem: Problem, recycled: int) -> Schedule:
+        """For a problem with this many vectors in U. Its first test comes when U is likely to have done its work."""
+        pace = self.paces.latest if self.paces.latest < math.inf else _FIRST_GAIN * self.paces.cold
+        first = 8 if pace == math.inf else max(1, math.ceil(pace * -math.log(problem.tolerance) + _SLACK))
+        if not self._uses_lanczos(problem):
+            return Schedule(problem, first, math.inf)
+        needs_basis = recycled or (self._wants_basis and problem.most_recycled)
+        return Schedule(problem, first, costs.affordable_arnoldi_steps(problem) if needs_basis else 0)
+
+    def review(self, problem: Problem, schedule: Schedule, outcome: Outcome) -> Update:
+        """Measure a problem, and learn from it unless U has settled."""
+        if schedule.drifted:  # the steps say nothing of U, and Ritz vectors made with this C would be spoiled
+            return Update(refresh=True)
+        digits, set_aside = -math.log(outcome.tolerance), outcome.held and not outcome.recycled
+        if problem.most_recycled and (digits < _COMPARABLE * self.paces.digits or set_aside):
+            return Update()
+        self.paces.digits = max(self.paces.digits, digits)
+        steps = outcome.steps if outcome.restarts else min(max(schedule.needed, 1), outcome.steps)
+        if outcome.recycled:
+            self._measure_with_U(steps, digits, outcome.recycled, schedule.overshot)
+        else:
+            self.stage, self.paces.cold, self.paces.unimproved = Stage.COLD, steps / digits, 0
+        # A settled U is updated after 6, 12, 24, ... problems without gain, in case the sources change in kind.
+        due = self.stage is not Stage.SETTLED or (
+            _RELEARN and math.log2(self.paces.unimproved / _PATIENCE) in range(1, 64)
+        )
+        return Update(min(problem.most_recycled, self.k) if due else None)
+
+    def start_afresh(self) -> None:
+        self.stage, self.paces, self._wants_basis = Stage.COLD, Paces(), True
+
+    def export(self) -> list[float]:
+        return list(astuple(self.paces))
+
+    def resume(self, numbers: list[float]) -> None:
+        """Go on from what `export` returned."""
+        self.paces = Paces(*numbers)
+        self._problems = 1 + int(self.paces.uses)
+        self.stage = self._stage_with_U() if self.paces.uses else Stage.COLD
+
+    def _measure_with_U(self, steps: float, digits: float, k: int, overshot: bool) -> None:
+        paces, pace = self.paces, steps / digits
+        if self.stage is Stage.TRIAL:
+            repaid = paces.cold * digits - steps > _TRIAL_MARGIN * k
+            self._matrices_to_skip = self._last_skip = 0 if repaid else max(_FIRST_PAUSE, 2 * self._last_skip)
+        paces.uses += 1
+        paces.unimproved = 0 if pace < _IMPROVEMENT * paces.best else paces.unimproved + 1
+        # One easy source says little about the next.
+        paces.latest = pace if paces.latest == math.inf else max(pace, _FASTEST_FALL * paces.latest)
+        if paces.unimproved == 0:
+            paces.best = paces.latest
+            paces.latest *= _OVERSHOOT if overshot else 1
+        self.stage = self._stage_with_U()
+
+    def _stage_with_U(self) -> Stage:
+        return Stage.LEARNING if self.paces.unimproved < _PATIENCE else Stage.SETTLED
+
+    def _pays(self, problem: Problem, digits: float) -> bool:
+        """A k that the user chose is always used, but for problems much rougher than those it was made on."""
+        paces = self.paces
+        if paces.cold == math.inf or (self._settings.recycle != "auto" and digits >= _COMPARABLE * paces.digits):
+            return True
+        cold = paces.cold * digits
+        hope = min(_HOPE, _HOPE_IF_HARD / math.sqrt(paces.cold_steps))
+        to_come = 0 if self.stage is Stage.SETTLED else (1 - hope) * _HOPE**paces.uses
+        warm = min(paces.latest * digits, cold) * (1 - to_come)
+        return costs.recycling_saves(problem, digits, cold, warm, self.k, lanczos=self._uses_lanczos(problem))
+
+    def _uses_lanczos(self, problem: Problem) -> bool:
+        """A quadrature solves a dense system at each node, which a long Lanczos run would make too large."""
+        return costs.prefers_lanczos(problem) and not self._settings.uses_quadrature

@@ -1,0 +1,119 @@
+"""Deciding whether an approximation is good enough, and making the result of it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.krylov.algebra.blocks import norm
+from distrec.krylov.algebra.operator import product
+from distrec.krylov.error_budget import ErrorBudget
+from distrec.krylov.polynomial.interpolant import Polynomial
+from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.result import Result
+from distrec.krylov.rfom import quadrature
+from distrec.krylov.rfom.error_estimate import Approximation
+from distrec.krylov.rfom.process import Process
+from distrec.krylov.rfom.projection import Projection
+from distrec.krylov.settings import Settings
+
+_REPORTED_RITZ_VALUES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class _Answer:
+    """The vector that the method makes of a closed form, with its whole relative error."""
+
+    closed: Approximation
+    x: Array
+    error: float
+    nodes: int | None
+
+
+class StoppingTest:
+    """Judges the approximations of one problem in turn. All methods are collective.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether the iteration is over, with a result that has converged or with the best that can be had.
+    budget : ErrorBudget
+        It tightens if an approximation was within it, and yet the result was not within rtol.
+    """
+
+    _answer: _Answer
+
+    def __init__(self, problem: Transform, process: Process, settings: Settings, budget: ErrorBudget) -> None:
+        self._problem, self._process, self._settings = problem, process, settings
+        self.budget, self.passed = budget, False
+        self._rival: tuple[int, Approximation] | None = None
+
+    @property
+    def projection(self) -> Projection:
+        """The one that gave the result."""
+        return self._answer.closed.projection
+
+    def judge(self, closed: Approximation, *, last_chance: bool = False) -> None:
+        """Accept an approximation that is within the budget. At the last chance, accept this step's best."""
+        if self._rival and self._rival[0] == self._process.steps and self._rival[1].error <= closed.error:
+            closed = self._rival[1]
+        within = closed.error <= self.budget.krylov
+        self._rival = None if within or not closed.projection.space else (self._process.steps, closed)
+        if not (within or last_chance):
+            return
+        self._answer = answer = self._complete(closed)
+        may_go_on = within and self._problem.after and not (self._process.exhausted or self._settings.nodes)
+        missed = answer.error > self.budget.rtol
+        tighter = self.budget.tightened(closed, answer.error) if missed and may_go_on else None
+        self.budget, self.passed = tighter or self.budget, tighter is None
+
+    def result(self, length: float, q: Polynomial | None) -> Result:
+        """For a start vector that had this length before it was normalised."""
+        answer, process = self._answer, self._process
+        values = self.projection.small.values
+        values = values[np.argsort(self._problem.g.remoteness(values))[:_REPORTED_RITZ_VALUES]]
+        return Result(
+            np.multiply(answer.x, length, out=answer.x),
+            converged=None if self._settings.steps else bool(answer.error <= self.budget.rtol),
+            reason=self._reason(),
+            error_estimate=answer.error,
+            steps=process.steps,
+            degree=q.degree if q else 0,
+            recycled=len(process.space or ()),
+            restarts=process.restarts,
+            nodes=answer.nodes,
+            ritz_values=tuple(map(complex, q.preimages(values) if q else values)),
+        )
+
+    def _complete(self, closed: Approximation) -> _Answer:
+        """Run any quadrature, expand the coefficients, and undo the transform."""
+        problem, comm = self._problem, self._problem.B.comm
+        y, error, nodes = closed.y, closed.error, None
+        if not np.isfinite(y).all():
+            y = np.zeros_like(y)
+        elif self._settings.uses_quadrature and closed.total is None:
+            with comm.stopwatch("small_dense"), comm.shared_errors():
+                rule = quadrature.integrate(self._settings, problem.g, closed, self.budget.quadrature(closed))
+            rule = comm.agree(rule)
+            y, error, nodes = rule.y, error + rule.error, rule.nodes
+        x = closed.projection.expand(y) if closed.total is None else closed.total
+        if problem.after:
+            x = product(problem.after, x)
+            size = comm.agree(norm(comm, x))
+            error = error / size if size else math.inf
+        return _Answer(closed, x, error, nodes)
+
+    def _reason(self) -> str:
+        settings, steps, closed, error = self._settings, self._process.steps, self._answer.closed, self._answer.error
+        if settings.steps:
+            return "took the given steps" if steps == settings.steps else "the Krylov space is complete"
+        if error <= self.budget.rtol:
+            return "converged"
+        if not np.isfinite(closed.y).all():
+            return "the function overflows, or is undefined, on the projected matrix"
+        if settings.uses_quadrature and error > 2 * closed.error:
+            return "the quadrature is too coarse: raise nodes, or use method rfom"
+        if closed.rounding > closed.truncation or closed.projection.krylov.invariant:
+            return "rounding errors exceed rtol for this matrix"
+        return f"not converged in {steps} steps; a larger max_steps or max_basis may help"
