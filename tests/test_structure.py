@@ -1,11 +1,13 @@
 """Imports run downward, and the package builds and runs from a wheel."""
 
 import ast
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
 
+import pytest
 from support import ROOT, finish, rows, start, write_job
 
 # Each layer may import those before it.
@@ -28,6 +30,13 @@ LAYERS = [
     "__main__",
     "__init__",
 ]
+ROOMS = {
+    "krylov": [
+        *("algebra", "bases", "functions", "linear", "settings", "policy", "polynomial", "rfom"),
+        *("result", "error_budget", "workspace", "stopping", "method", "snapshot", "solver"),
+    ],
+    "lattice": ["gauge", "dirac", "overlap"],
+}
 
 
 def test_imports_run_downward():
@@ -37,6 +46,19 @@ def test_imports_run_downward():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("distrec"):
                 for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert LAYERS.index(target) <= LAYERS.index(layer), f"{path} imports {target}"
+
+
+@pytest.mark.parametrize("package", ROOMS)
+def test_imports_run_downward_within_a_package(package):
+    for path in (ROOT / "distrec" / package).rglob("*.py"):
+        room = path.relative_to(ROOT).parts[2].removesuffix(".py")
+        for target in re.findall(rf"from distrec\.{package}\.(\w+)", path.read_text()):
+            assert ROOMS[package].index(target) <= ROOMS[package].index(room), f"{path} imports {target}"
+
+
+def test_the_policy_touches_no_vector():
+    for path in (ROOT / "distrec/krylov/policy").glob("*.py"):
+        assert not re.search(r"numpy|scipy|\bArray\b|Operator|Communicator|\bimport time", path.read_text()), path
 
 
 def test_wheel_built_from_the_sdist_runs_a_job(tmp_path):

@@ -26,7 +26,7 @@ def _is_petsc(item: Any, kind: str) -> bool:
 
 @contextlib.contextmanager
 def adapted(A: Any) -> Iterator[MatrixOperator | WilsonOperator]:
-    if isinstance(A, WilsonOperator):
+    if isinstance(A, WilsonOperator | MatrixOperator):
         yield A
         return
     operator = Distributed(A) if _is_petsc(A, "Mat") else Implicit(A) if isinstance(A, LinearOperator) else Explicit(A)

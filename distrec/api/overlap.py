@@ -12,7 +12,9 @@ from distrec.comm import petsc
 from distrec.errors import InputError
 from distrec.krylov.result import Result
 from distrec.lattice.dirac.wilson import WilsonOperator
-from distrec.lattice.overlap.solver import OverlapSettings, OverlapSolver, SolveResult
+from distrec.lattice.overlap.operator import OverlapOperator
+from distrec.lattice.overlap.settings import OverlapSettings
+from distrec.lattice.overlap.solve import OverlapSolver, SolveResult
 from distrec.validation import validate
 
 
@@ -33,7 +35,8 @@ class Overlap:
     def __init__(self, rho: float, **settings: Any) -> None:
         if not isinstance(rho, int | float | np.integer | np.floating) or not math.isfinite(rho):
             raise InputError(f"rho must be a finite real number, not {rho!r}.")
-        self._solver = OverlapSolver(float(rho), validate(OverlapSettings, settings, "solver settings"))
+        self._operator = OverlapOperator(float(rho), validate(OverlapSettings, settings, "solver settings"))
+        self._solver = OverlapSolver(self._operator)
 
     def apply(self, Q: WilsonOperator, b: Any) -> Result:
         """Compute b + rho Gamma5 sign(Q) b.
@@ -49,7 +52,7 @@ class Overlap:
         -------
         Result
         """
-        result = self._solver.apply(Q, as_vector(_checked(Q), b))
+        result = self._operator.apply(Q, as_vector(_checked(Q), b))
         return warn_if_missed(replace(result, x=like(b, Q.layout, result.x)))
 
     def solve(self, Q: WilsonOperator, b: Any) -> SolveResult:
@@ -82,7 +85,7 @@ class Overlap:
         """
 
         def multiply(x: Array, out: Array) -> None:
-            out[...] = warn_if_missed(self._solver.apply(Q, x)).x
+            out[...] = warn_if_missed(self._operator.apply(Q, x)).x
 
         return petsc.shell(_checked(Q).comm, Q.size, Q.dtype, multiply)
 

@@ -26,7 +26,7 @@ from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.matrices.operators import MatrixOperator
 from distrec.validation import validate
 
-FunctionLike = str | Function | Callable[[Array], Array]
+FunctionLike = str | Function | Sign | Callable[[Array], Array]
 
 
 class RecycledFOM:
@@ -164,7 +164,7 @@ def apply(function: FunctionLike, A: Any, b: Any, **settings: Any) -> Result:
 
 
 def _resolve(function: FunctionLike) -> Function | Sign:
-    if isinstance(function, Function):
+    if isinstance(function, Function | Sign):
         return function
     if isinstance(function, str) and function.strip().lower() in NAMED:
         return NAMED[function.strip().lower()]

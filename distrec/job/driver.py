@@ -1,6 +1,7 @@
 """Running a job: each source for each matrix in turn, from wherever the last run stopped."""
 
 import time
+import warnings
 from pathlib import Path
 
 from distrec.comm import files, npy
@@ -8,16 +9,13 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import spell
 from distrec.comm.launch import limit_blas_threads
 from distrec.comm.memory import peak_resident, spell_bytes
-from distrec.errors import InputError, Status
-from distrec.job import correlator, directory, environment, plan, problems
+from distrec.errors import ConvergenceWarning, InputError, Status
+from distrec.job import directory, environment, plan, problems, tasks
 from distrec.job.checkpoint import Checkpoints
 from distrec.job.inputs import survey
 from distrec.job.pause import Alarm, Paused, Watch
 from distrec.job.progress import Progress
 from distrec.krylov.result import Result
-from distrec.krylov.solver import Solver
-from distrec.lattice.dirac.wilson import WilsonOperator
-from distrec.lattice.overlap.solver import OverlapSolver
 
 
 def run_job(comm: Communicator, path: Path, alarm: Alarm, *, overwrite: bool, walltime: float | None) -> Status:
@@ -49,13 +47,8 @@ class _Run:
         self._grid, self._threads, self._start = planned.grid, threads, time.monotonic()
         self._overwrite, self._progress = overwrite, Progress(comm)
         self._watch = Watch(comm, alarm, self._progress.refresh)
-        function, settings = self._job.function, self._job.solver
-        self._solving = function.name == "overlap-solve"
-        self._overlap = OverlapSolver(function.rho, settings) if function.is_overlap else None
-        self._solver = self._overlap.sign if self._overlap else Solver(function.function(), settings)
-        self._checkpoints = Checkpoints(self._inputs.directory / directory.CHECKPOINT, self._solver)
-        columns = self._inputs.source_count if self._job.sources.kind == "point" else 0
-        self._has_correlator = self._solving and columns == correlator.COLUMNS
+        self._task = tasks.kind_of(self._job)(self._inputs)
+        self._checkpoints = Checkpoints(self._inputs.directory / directory.CHECKPOINT, self._task.solver)
         # The problems that earlier runs finished, and the first and the next that this one solves.
         self._found = self._first = self._next = 0
         self._cautions: list[str] = []
@@ -86,13 +79,13 @@ class _Run:
                     self._checkpoints.save(A, self._next)
                 A.close()
                 raise
-            self._solver.release_operator()
+            self._task.solver.release_operator()
             A.close()
             del matrix, A  # before the next is made
 
     def conclude(self, paused_by: str | None) -> Status:
         self._progress.close()
-        self._comm.on_root(self._write_correlator)
+        self._comm.on_root(self._write_summaries)
         failed = self._comm.on_root(lambda: sum(row["converged"] is False for row in self._directory.rows))
         say, done, total = self._progress.say, max(self._next, self._found), self._inputs.problem_count
         self._warn()
@@ -150,9 +143,8 @@ class _Run:
         A = matrix.operator
         b = problems.source(self._inputs, A, number)
         try:
-            if self._overlap and isinstance(A, WilsonOperator):
-                return self._overlap.solve(A, b) if self._solving else self._overlap.apply(A, b)
-            return self._solver.solve(A, b)
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # its line will say so
+                return self._task.solve(A, b)
         except InputError as error:
             raise InputError(f"problem {self._next}: {error}") from None
 
@@ -164,20 +156,18 @@ class _Run:
         """The vector, then the line that makes the problem done."""
         layout, index = matrix.operator.layout, self._next
         row = {**result.summary(), "index": index, "matrix": matrix.number, "source": number, **matrix.facts}
-        if self._has_correlator:
-            row["correlator"] = correlator.column_part(layout, result.x, self._job.sources.site[3])
+        row |= self._task.measurements(layout, result)
         if self._job.output.vectors:
             path = self._inputs.directory / directory.vector_name(index)
-            row["checksum"] = npy.write(layout, path, layout.to_field(result.x))
+            row["checksum"] = npy.write(layout, path, result.x)
         self._comm.on_root(lambda: self._directory.append(row))
         self._progress.finished(row)
         forced = self._job.solver.forced_degree or 0
         if result.steps and result.degree < forced and (number == 0 or index == self._found):
             self._progress.say(f"note: degree {forced} could pick the wrong branch here, so {result.degree} is used")
-        if number == correlator.COLUMNS - 1:
-            self._comm.on_root(self._write_correlator)
+        if number == self._inputs.source_count - 1:
+            self._comm.on_root(self._write_summaries)
 
-    def _write_correlator(self) -> None:
-        if self._has_correlator and len(self._directory.rows) >= correlator.COLUMNS:
-            text = correlator.table(self._directory.rows, self._cautions)
-            files.write_text(self._inputs.directory / directory.CORRELATOR, text)
+    def _write_summaries(self) -> None:
+        for name, text in self._task.summaries(self._directory.rows, self._cautions).items():
+            files.write_text(self._inputs.directory / name, text)

@@ -8,6 +8,7 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import choose_grid, spell
 from distrec.comm.memory import default_budget, node_limit, spell_bytes
 from distrec.errors import InputError
+from distrec.job import tasks
 from distrec.job.inputs import Inputs
 from distrec.krylov.bases import leftmost_eigenvalue
 from distrec.krylov.functions.named import takes_polynomial
@@ -81,7 +82,7 @@ class Plan:
     @property
     def petsc_size(self) -> int:
         """The longest PETSc Vec. Only the halo is one, unless PETSc holds the matrix or runs the outer solver."""
-        if self.grid and self.inputs.job.function.name != "overlap-solve":
+        if self.grid and not tasks.kind_of(self.inputs.job).has_outer_solver:
             return self.ranks * self.halo // 16
         return math.prod(self.inputs.shape)
 
@@ -102,7 +103,7 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
         block = (-(-n // ranks),)
         vector = item * block[0]
         matrix = 2.0 * block[0] * inputs.entries_per_row * (4 + (item if ranks == 1 else 16))
-    solving = job.function.name == "overlap-solve"
+    solving = tasks.kind_of(job).has_outer_solver
     fixed = _INTERPRETER + _PARALLEL_LIBRARIES * (ranks > 1 or solving) + matrix
 
     limit = settings.memory or machine_budget or math.inf

@@ -21,7 +21,7 @@ from distrec.lattice.gauge.load import load
 from distrec.lattice.gauge.sequences import perturbed, tiled
 from distrec.matrices import files
 from distrec.matrices.laplace import laplace_operator
-from distrec.matrices.operators import MatrixOperator, working_type
+from distrec.matrices.operators import MatrixOperator
 
 
 @dataclass(frozen=True)
@@ -98,17 +98,17 @@ def _gauge_field(comm: Communicator, inputs: Inputs, path: Path, say: Callable[[
 
 
 def source(inputs: Inputs, operator: MatrixOperator | WilsonOperator, number: int) -> Array:
-    """This rank's part of a source, as the solver's vector. Collective."""
+    """This rank's block of a source. Collective."""
     spec, layout = inputs.job.sources, operator.layout
     if spec.kind == "random":
-        return layout.gaussian((noise.SOURCE, spec.seed, number), operator.dtype)
+        return layout.to_field(layout.gaussian((noise.SOURCE, spec.seed, number), operator.dtype))
     if spec.kind == "point":
         block = np.zeros(layout.shape, complex)
         site = np.ravel_multi_index(spec.site[::-1], layout.region.global_shape)
         block[layout.region.positions() == site, *divmod(number, 3)] = 1
-        return layout.to_vector(block, complex)
+        return block
     header, place = inputs.source_files[number]
     block = npy.read(layout, header, place)
     if not all(layout.comm.gather(bool(np.isfinite(block).all()))):
         raise InputError(f"{header.path}: source {place} has entries that are NaN or infinite.")
-    return layout.to_vector(block, working_type(block.dtype, str(header.path)))
+    return block

@@ -14,7 +14,7 @@ from distrec.errors import InputError, Mistakes
 from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.named import NAMED, Exp, Power, Sign
 from distrec.lattice.gauge.formats.description import Hints
-from distrec.lattice.overlap.solver import OverlapSettings, check_rho
+from distrec.lattice.overlap.settings import OverlapSettings, check_rho
 from distrec.validation import AnyCase, Complex, Count, Extents, Model, Natural, Positive, Real, validate
 
 _ENCODINGS = (

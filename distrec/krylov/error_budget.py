@@ -66,3 +66,40 @@ class ErrorBudget:
         """The budget for more steps, as a result that passed its test has this error. None if rounding forbids it."""
         krylov = _SECOND_TRY * closed.error * self.rtol / error
         return replace(self, krylov=krylov) if krylov > closed.rounding else None
+
+
+@dataclass(frozen=True)
+class NestedBudget:
+    """The tolerances of a matrix function inside a larger task, which has to reach `rtol`."""
+
+    rtol: float
+
+    @staticmethod
+    def attainable(tolerance: float) -> float:
+        """The nearest tolerance that makes sense for the function: rounding sets the lower end."""
+        return min(max(tolerance, 2e-14), 0.3)
+
+    @property
+    def first_try(self) -> float:
+        """For f in b + f(A) b, which leaves room for the sum to be somewhat shorter than its terms."""
+        return 0.7 * self.rtol
+
+    def second_try(self, shrinkage: float) -> float:
+        """For the same f, once it is known that the sum is only this share of it."""
+        return 0.5 * self.rtol * shrinkage
+
+    def outer(self, residual: float) -> float:
+        """For the outer solver's own residual, in a cycle that starts from this one and should gain on it."""
+        return min(0.5 * self.attainable(self.rtol), 0.3 * residual)
+
+    def product(self, weight: float) -> float:
+        """For a product whose error reaches the true residual times `weight`.
+
+        The shares add up to more than 1, as these errors are independent and far below their estimates.
+        """
+        return 0.8 * self.attainable(self.rtol) / weight
+
+    @property
+    def check(self) -> float:
+        """For the product that gives the true residual. Its error counts in full."""
+        return 0.15 * self.attainable(self.rtol)

@@ -1,0 +1,19 @@
+"""f(A) b"""
+
+from typing import Any
+
+from distrec.api.solver import RecycledFOM
+from distrec.arrays import Array
+from distrec.job.inputs import Inputs
+from distrec.job.tasks.base import Task
+from distrec.krylov.result import Result
+
+
+class FunctionTask(Task):
+    def __init__(self, inputs: Inputs) -> None:
+        super().__init__(inputs)
+        self._api = RecycledFOM(self.job.function.function(), **self.keywords)
+        self.solver = self._api._solver
+
+    def solve(self, A: Any, b: Array) -> Result:
+        return self._api.apply(A, b)

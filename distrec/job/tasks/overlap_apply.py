@@ -1,0 +1,19 @@
+"""b + rho Gamma5 sign(Q) b"""
+
+from typing import Any
+
+from distrec.api.overlap import Overlap
+from distrec.arrays import Array
+from distrec.job.inputs import Inputs
+from distrec.job.tasks.base import Task
+from distrec.krylov.result import Result
+
+
+class OverlapApplyTask(Task):
+    def __init__(self, inputs: Inputs) -> None:
+        super().__init__(inputs)
+        self._api = Overlap(self.job.function.rho, **self.keywords)
+        self.solver = self._api._operator.sign
+
+    def solve(self, A: Any, b: Array) -> Result:
+        return self._api.apply(A, b)
