@@ -1,6 +1,6 @@
 RANKS ?= 2
 JOB ?= jobs/quickstart.toml
-TEST_RANKS ?= 1 2 3 4
+TEST_RANKS ?= 2 3 4
 VENV ?= .venv
 ACTIVATE = . $(VENV)/bin/activate &&
 
@@ -9,9 +9,10 @@ ACTIVATE = . $(VENV)/bin/activate &&
 run: setup
 	$(ACTIVATE) mpirun -n $(RANKS) python -m distrec.run $(JOB)
 
+# All tests on one process, spread over the cores, and then the MPI tests on several ranks.
 test: setup
+	$(ACTIVATE) python -m pytest -q $(PYTEST_FLAGS) --with-mpi -n auto --maxprocesses 8 --dist worksteal
 	$(ACTIVATE) for n in $(TEST_RANKS); do mpirun -n $$n python -m pytest -q $(PYTEST_FLAGS) -m mpi --with-mpi || exit; done
-	$(ACTIVATE) python -m pytest -q $(PYTEST_FLAGS) -m "not mpi"
 
 # The stencil's tests, on a copy of the package that clang compiles.
 test-clang: setup

@@ -76,7 +76,6 @@ def _facts(problem: Transform, budget: ErrorBudget, workspace: Workspace) -> Pro
         cost=B.cost,
         hermitian=B.hermitian,
         singular=g.has_singularity,
-        residual_is_error=problem.after is not None,
         tolerance=budget.goal,
         most_recycled=workspace.allowance.recycled,
     )
@@ -84,4 +83,4 @@ def _facts(problem: Transform, budget: ErrorBudget, workspace: Workspace) -> Pro
 
 def _summary(approximation: Approximation, process: Process, test: StoppingTest) -> Test:
     errors = approximation.truncation, approximation.rounding, approximation.drift
-    return Test(process.steps, test.budget.krylov, *errors, process.residual, approximation.projection.absorbed)
+    return Test(process.steps, test.budget.krylov, *errors, process.residual)

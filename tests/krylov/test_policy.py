@@ -22,7 +22,7 @@ from distrec.krylov.settings import Settings
 from distrec.krylov.solver import Solver
 from distrec.matrices.operators import Explicit
 
-SIGN = Problem(10**6, 16, 300, False, singular=True, residual_is_error=True, tolerance=1e-10, most_recycled=32)
+SIGN = Problem(10**6, 16, 300, False, singular=True, tolerance=1e-10, most_recycled=32)
 
 
 def run(policy, steps, held=0, problem=SIGN):

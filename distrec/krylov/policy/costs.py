@@ -6,12 +6,8 @@ from distrec.krylov.policy.records import Problem
 _BLOCK_COST = 0.45
 # The interpreter's and LAPACK's part of a step and of a projection, in doubles that could be read meanwhile.
 _STEP_OVERHEAD, _PROJECTION_OVERHEAD = 3e5, 3e6
-# The passes over a vector in a step of Lanczos.
-_LANCZOS_COST = 6
 # Orthogonalisation is no great cost below this order, or below this many entries of the basis.
 _SMALL_ORDER, _SMALL_BASIS = 2048, 10**6
-# Below this log(1/tolerance), a projection seldom needs more than V*U and V*C.
-_ROUGH = 15
 # The products that a polynomial adds to a solve, for each degree. Its certificate, its last application and the
 # overshoot of the last step take about 10, and on Wilson operators a higher degree was measured to waste 12 more.
 _PRODUCTS_PER_DEGREE = 22
@@ -27,17 +23,16 @@ def affordable_arnoldi_steps(problem: Problem) -> int:
     return int(max(problem.cost, _SMALL_BASIS / problem.rows))
 
 
-def recycling_saves(problem: Problem, digits: float, cold: float, warm: float, k: int, *, lanczos: bool) -> bool:
+def recycling_saves(problem: Problem, cold: float, warm: float, k: int, *, lanczos: bool) -> bool:
     """Whether `warm` steps with k recycled vectors are faster than `cold` steps without.
 
     j Arnoldi steps read the basis four times each, which is 2 j^2 passes. A projection on U + K_j multiplies
-    blocks: V*U and V*C, and at many `digits` also the part of U outside the Krylov space.
+    blocks: V*U and V*C, and the part of U outside the Krylov space.
     """
     words = problem.rows * problem.entry_bytes / 8
-    orthogonalisation = _LANCZOS_COST * cold if lanczos else 2 * cold**2
+    orthogonalisation = 0 if lanczos else 2 * cold**2
     saved = (cold - warm) * (problem.cost + _STEP_OVERHEAD / words) + orthogonalisation - 2 * warm**2
-    products = 2 * warm * k if digits < _ROUGH else 4 * warm * k + 3 * k**2
-    blocks = _BLOCK_COST * problem.entry_bytes / 16 * products
+    blocks = _BLOCK_COST * problem.entry_bytes / 16 * (4 * warm * k + 3 * k**2)
     return bool(saved > blocks + warm + 5 * k + _PROJECTION_OVERHEAD / words)
 
 

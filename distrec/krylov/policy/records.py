@@ -17,8 +17,6 @@ class Problem:
         The time of a product with B, in passes over one vector.
     singular : bool
         Whether g has a singularity. FOM's residual there then tells when a test is likely to pass.
-    residual_is_error : bool
-        Whether that residual is about the error itself, as for the sign function.
     most_recycled : int
         The vectors of U that fit in memory.
     """
@@ -28,7 +26,6 @@ class Problem:
     cost: float
     hermitian: bool
     singular: bool
-    residual_is_error: bool
     tolerance: float
     most_recycled: int
 
@@ -54,8 +51,6 @@ class Test:
         The part of `rounding` that forming C = B U anew would remove.
     residual : float
         That of FOM at g's singularity.
-    absorbed : int
-        The directions of U that the Krylov space had found by itself.
     """
 
     step: int
@@ -64,7 +59,6 @@ class Test:
     rounding: float
     drift: float = 0.0
     residual: float = math.inf
-    absorbed: int = 0
 
     @property
     def error(self) -> float:

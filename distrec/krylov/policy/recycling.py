@@ -18,18 +18,12 @@ _PATIENCE, _IMPROVEMENT = 3, 0.98
 # A new U is expected to cut the steps by this factor in the end, and a hard problem's to so many times their square
 # root. With each problem that uses U, the gain that is still expected shrinks by the same factor.
 _HOPE, _HOPE_IF_HARD = 0.7, 4
-_FEWEST_VECTORS = 8
-_VECTORS_PER_STEP = 0.5
+# The first problem with U is expected to take this share of the steps without.
+_FIRST_GAIN = 0.85
 # Problems with at least this share of the digits of the most accurate one are comparable to it.
 _COMPARABLE = 0.7
+# U may move to a new matrix if a problem takes this many steps for each of its vectors.
 _STEPS_PER_MOVED_VECTOR = 4
-_TRIAL_MARGIN = 1.2
-_FIRST_PAUSE = 8
-_FIRST_GAIN = 0.85
-_FASTEST_FALL = 0.7
-_OVERSHOOT = 0.7
-_SLACK = 0.15
-_RELEARN = True
 
 
 class Stage(enum.Enum):
@@ -38,7 +32,7 @@ class Stage(enum.Enum):
     COLD = "no problem has used a U yet"
     TRIAL = "U comes from the last matrix, and has to repay the k products that its C cost"
     LEARNING = "U is updated after each problem"
-    SETTLED = "updates have stopped helping, so they become ever rarer"
+    SETTLED = "updates have stopped helping, so U is left as it is"
 
 
 @dataclass
@@ -80,11 +74,11 @@ class RecyclingPolicy:
 
     @property
     def k(self) -> int:
-        """Half the steps that plain FOM took, within limits. On Wilson operators that saved the most time."""
+        """Half the steps that plain FOM took, up to a limit. On Wilson operators that saved the most time."""
         most, steps = self._settings.most_recycled, self.paces.cold_steps
         if self._settings.recycle != "auto" or not steps:
             return most
-        return min(most, max(_FEWEST_VECTORS, round(_VECTORS_PER_STEP * steps)))
+        return min(most, max(1, round(steps / 2)))
 
     def keeps_U_for_new_matrix(self, has_U: bool) -> bool:
         """Only if that may save more than the k products which C costs, and no recent trial has failed."""
@@ -110,7 +104,7 @@ class RecyclingPolicy:
     def schedule(self, problem: Problem, recycled: int) -> Schedule:
         """For a problem with this many vectors in U. Its first test comes when U is likely to have done its work."""
         pace = self.paces.latest if self.paces.latest < math.inf else _FIRST_GAIN * self.paces.cold
-        first = 8 if pace == math.inf else max(1, math.ceil(pace * -math.log(problem.tolerance) + _SLACK))
+        first = 8 if pace == math.inf else max(1, math.ceil(pace * -math.log(problem.tolerance)))
         if not self._uses_lanczos(problem):
             return Schedule(problem, first, math.inf)
         needs_basis = recycled or (self._wants_basis and problem.most_recycled)
@@ -126,14 +120,10 @@ class RecyclingPolicy:
         self.paces.digits = max(self.paces.digits, digits)
         steps = outcome.steps if outcome.restarts else min(max(schedule.needed, 1), outcome.steps)
         if outcome.recycled:
-            self._measure_with_U(steps, digits, outcome.recycled, schedule.overshot)
+            self._measure_with_U(steps, digits, outcome.recycled)
         else:
             self.stage, self.paces.cold, self.paces.unimproved = Stage.COLD, steps / digits, 0
-        # A settled U is updated after 6, 12, 24, ... problems without gain, in case the sources change in kind.
-        due = self.stage is not Stage.SETTLED or (
-            _RELEARN and math.log2(self.paces.unimproved / _PATIENCE) in range(1, 64)
-        )
-        return Update(min(problem.most_recycled, self.k) if due else None)
+        return Update(None if self.stage is Stage.SETTLED else min(problem.most_recycled, self.k))
 
     def start_afresh(self) -> None:
         self.stage, self.paces, self._wants_basis = Stage.COLD, Paces(), True
@@ -147,18 +137,15 @@ class RecyclingPolicy:
         self._problems = 1 + int(self.paces.uses)
         self.stage = self._stage_with_U() if self.paces.uses else Stage.COLD
 
-    def _measure_with_U(self, steps: float, digits: float, k: int, overshot: bool) -> None:
+    def _measure_with_U(self, steps: float, digits: float, k: int) -> None:
         paces, pace = self.paces, steps / digits
         if self.stage is Stage.TRIAL:
-            repaid = paces.cold * digits - steps > _TRIAL_MARGIN * k
-            self._matrices_to_skip = self._last_skip = 0 if repaid else max(_FIRST_PAUSE, 2 * self._last_skip)
+            repaid = paces.cold * digits - steps > k
+            self._matrices_to_skip = self._last_skip = 0 if repaid else 2 * self._last_skip + 1
         paces.uses += 1
-        paces.unimproved = 0 if pace < _IMPROVEMENT * paces.best else paces.unimproved + 1
-        # One easy source says little about the next.
-        paces.latest = pace if paces.latest == math.inf else max(pace, _FASTEST_FALL * paces.latest)
-        if paces.unimproved == 0:
-            paces.best = paces.latest
-            paces.latest *= _OVERSHOOT if overshot else 1
+        paces.latest, paces.unimproved = pace, paces.unimproved + 1
+        if pace < _IMPROVEMENT * paces.best:
+            paces.best, paces.unimproved = pace, 0
         self.stage = self._stage_with_U()
 
     def _stage_with_U(self) -> Stage:
@@ -173,7 +160,7 @@ class RecyclingPolicy:
         hope = min(_HOPE, _HOPE_IF_HARD / math.sqrt(paces.cold_steps))
         to_come = 0 if self.stage is Stage.SETTLED else (1 - hope) * _HOPE**paces.uses
         warm = min(paces.latest * digits, cold) * (1 - to_come)
-        return costs.recycling_saves(problem, digits, cold, warm, self.k, lanczos=self._uses_lanczos(problem))
+        return costs.recycling_saves(problem, cold, warm, self.k, lanczos=self._uses_lanczos(problem))
 
     def _uses_lanczos(self, problem: Problem) -> bool:
         """A quadrature solves a dense system at each node, which a long Lanczos run would make too large."""

@@ -11,16 +11,8 @@ from distrec.krylov.policy.records import Cycle, Problem, Test
 LONGEST_CYCLE = 1000
 # After a restart convergence is tested only at the end of a cycle, so those are shorter.
 _LATER_CYCLE, _MOST_KEPT = 200, 40
-# FOM's error is seldom below this multiple of its residual at the singularity.
-_LOWEST_RATIO = 0.02
-# The error that the residual foretells is raised by this factor, so that the next test does not just miss.
-_CAUTION = 1.2
 # Tests of the plain projection also look for eigenvalues where g is undefined, at this step and each double of it.
 _FIRST_LOOK = 64
-# The most by which one test's step exceeds the last's: without a residual to go by, and with U.
-_PLAIN_GROWTH, _RECYCLED_GROWTH = 1.25, 1.5
-# A test with U that is unlikely to save anything is put off by this factor.
-_POSTPONEMENT = 1.3
 # C has drifted once its rounding errors take this share of the tolerance, and this share of all rounding errors.
 _DRIFT_OF_TOLERANCE, _DRIFT_OF_ROUNDING = 0.03, 0.3
 
@@ -38,18 +30,15 @@ class Schedule:
         The steps that would just have been enough for the last tolerance.
     drifted : bool
         Whether the rounding errors of C were a sizeable part of the tolerance.
-    overshot : bool
-        Whether the Krylov space had absorbed some of U by the only test. The error has then levelled off, and
-        far fewer steps than `needed` may have been enough.
     """
 
     def __init__(self, problem: Problem, first_recycled_test: int, arnoldi_steps: float) -> None:
         self.arnoldi_steps, self._has_residual = min(arnoldi_steps, LONGEST_CYCLE), problem.singular
-        self._error_per_residual = 1.0 if problem.residual_is_error else _LOWEST_RATIO
-        self._plain = _Forecast(_FIRST_LOOK, 2.0) if problem.singular else _Forecast(4, _PLAIN_GROWTH)
-        self._recycled, self._recycled_tests = _Forecast(first_recycled_test, _RECYCLED_GROWTH), 0
+        self._error_per_residual = 1.0
+        self._plain = _Forecast(_FIRST_LOOK if problem.singular else 4)
+        self._recycled = _Forecast(first_recycled_test)
         self.needed = 0.0
-        self.drifted = self.overshot = False
+        self.drifted = False
 
     def tests_recycled(self, step: int) -> bool:
         return step >= self._recycled.next_test
@@ -59,12 +48,9 @@ class Schedule:
 
     def note_recycled(self, test: Test) -> None:
         self.needed = self._recycled.record(test.step, test.error, test.tolerance)
-        self._recycled_tests += 1
-        self.overshot = self._recycled_tests == 1 and test.absorbed > 1
         self.drifted |= test.drift > max(_DRIFT_OF_TOLERANCE * test.tolerance, _DRIFT_OF_ROUNDING * test.rounding)
-        plain_is_near = test.residual * self._error_per_residual < 2 * test.tolerance
-        if plain_is_near or test.rounding > test.tolerance > test.truncation:
-            self._recycled.next_test = math.ceil(_POSTPONEMENT * test.step) + 3 * (_POSTPONEMENT > 1)
+        if test.rounding > test.tolerance > test.truncation:  # more steps will not help it
+            self._recycled.next_test = 2 * test.step
 
     def note_plain(self, test: Test) -> None:
         needed = self._plain.record(test.step, test.truncation, test.tolerance)
@@ -75,7 +61,7 @@ class Schedule:
         # Where rounding takes up the tolerance, aim at what is left of it, or else below the rounding itself.
         goal = test.tolerance - test.rounding if test.rounding < test.tolerance else 0.1 * test.rounding
         if test.residual > 0 and test.truncation < math.inf:
-            self._error_per_residual = _CAUTION * test.truncation / test.residual * test.tolerance / goal
+            self._error_per_residual = test.truncation / test.residual * test.tolerance / goal
         else:
             self._error_per_residual *= 2
 
@@ -107,12 +93,11 @@ class AtTheEnd(Schedule):
 class _Forecast:
     """The step at which the error will reach a tolerance, extrapolated from the tests so far.
 
-    Convergence may speed up at any time, so the next test is at most `growth` times as late as the last.
+    Convergence may speed up at any time, so the next test is at most twice as late as the last.
     """
 
-    def __init__(self, first: int, growth: float) -> None:
+    def __init__(self, first: int) -> None:
         self.next_test = first
-        self._growth = growth
         self._last = (0, 0.0)
         self._slope = 0.0
 
@@ -125,8 +110,5 @@ class _Forecast:
             needed = j + math.log(error / tolerance) / self._slope
         else:
             needed = j if error <= tolerance else math.inf
-        self.next_test = max(j + 1, math.ceil(min(needed + _SLACK, self._growth * j + 2)))
+        self.next_test = max(j + 1, math.ceil(min(needed, 2 * j)))
         return needed
-
-
-_SLACK = 0.2

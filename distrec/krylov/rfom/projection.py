@@ -33,7 +33,6 @@ class Projection:
     """The Krylov space alone: W = V_j and G = H_j. It is valid until the process takes another step."""
 
     space: RecycledSpace | None = None
-    absorbed = 0  # the directions of U that were left out, as the Krylov space holds them
 
     def __init__(self, krylov: Arnoldi | Lanczos) -> None:
         self.krylov = krylov
@@ -94,7 +93,6 @@ class Augmented(Projection):
         self.krylov, self.space = arnoldi, space
         with arnoldi.A.comm.stopwatch("recycling"):
             self._T, G = _augment(arnoldi, space)
-        self.absorbed = arnoldi.j + len(space) - len(G)
         with arnoldi.A.comm.stopwatch("small_dense"):
             exact = arnoldi.A.comm.agree(bool(np.linalg.norm(space.drift, 2) < _LITTLE_DRIFT))
             self.small = SmallMatrix(G, arnoldi.A.hermitian and exact)
