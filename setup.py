@@ -22,7 +22,7 @@ setup(
             "distrec.lattice.dirac._stencil",
             sources=sorted(str(path) for path in STENCIL.glob("*.c")),
             depends=sorted(str(path) for path in STENCIL.glob("*.h")),
-            extra_compile_args=["-O3", "-ffp-contract=fast", "-fwrapv"],
+            extra_compile_args=["-O3", "-ffp-contract=fast", "-fwrapv", "-fno-tree-vectorize"],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             py_limited_api=True,
         )

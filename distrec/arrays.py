@@ -17,3 +17,12 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.complex128) -> A
     raw = np.empty(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def as_pairs(values: Array) -> Any:
+    """Complex numbers as nested lists of [re, im], for JSON."""
+    return np.stack([values.real, values.imag], axis=-1).tolist()
+
+
+def from_pairs(pairs: Any) -> Array:
+    return np.array(pairs, float).view(complex)[..., 0]

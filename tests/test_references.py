@@ -37,8 +37,8 @@ def assert_right(Q, result, exact, rtol):
 
 def test_wilson_matrix_equals_the_authors():
     D = WilsonOperator(read_gauge(REFERENCE / "paper4.nersc"), kappa=0.137, mu=0.3, boundary="periodic", form="D")
-    theirs, order = read_matrix(REFERENCE / "paper4_wilson.mat"), D.layout.to_field(np.arange(D.size)).ravel()
-    assert abs(scipy.sparse.csr_array(D.sparse_rows())[order][:, order] - theirs).max() < 1e-13
+    theirs = read_matrix(REFERENCE / "paper4_wilson.mat")
+    assert abs(scipy.sparse.csr_array(D.sparse_rows()) - theirs).max() < 1e-13
     psi = gaussian(D.shape)
     assert np.abs((D @ psi).ravel() - theirs @ psi.ravel()).max() < 1e-13
 

@@ -33,7 +33,7 @@ LAYERS = [
 ROOMS = {
     "krylov": [
         *("algebra", "bases", "functions", "linear", "settings", "policy", "polynomial", "rfom"),
-        *("result", "error_budget", "workspace", "stopping", "method", "snapshot", "solver"),
+        *("result", "error_budget", "workspace", "snapshot", "deflation", "stopping", "method", "solver"),
     ],
     "lattice": ["gauge", "dirac", "overlap"],
 }

@@ -44,7 +44,7 @@ def as_vector(operator: MatrixOperator | WilsonOperator, b: Any, what: str = "b"
     with layout.comm.shared_errors():
         if _is_petsc(b, "Vec"):
             field = b.array_r if b.getSize() == layout.global_size else np.empty(b.getSize(), bool)
-            field = layout.to_field(field) if field.size == layout.size else field
+            field = field.reshape(layout.shape) if field.size == layout.size else field
         else:
             field = np.asarray(b.toarray() if hasattr(b, "toarray") else b)
         dtype = np.result_type(working_type(field.dtype, what), operator.dtype)
@@ -60,7 +60,7 @@ def like(b: Any, layout: Layout, x: Array) -> Any:
         return np.ascontiguousarray(layout.to_field(x)).reshape(np.shape(b))
     petsc.require(x.dtype, layout.global_size, "the result")
     vec = b.duplicate()
-    vec.array_w[...] = x
+    vec.array_w[...] = layout.to_field(x).reshape(-1)
     return vec
 
 
@@ -69,3 +69,9 @@ def warn_if_missed(result: R) -> R:
         message = f"the error estimate is {result.error_estimate:.1e}, above rtol: {result.reason}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return result
+
+
+def checked_count(count: Any) -> int | None:
+    if count is not None and (isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1):
+        raise InputError(f"count must be a whole number from 1 up, not {count!r}.")
+    return count and int(count)

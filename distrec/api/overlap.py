@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distrec.api.convert import as_vector, like, warn_if_missed
+from distrec.api.convert import as_vector, checked_count, like, warn_if_missed
 from distrec.arrays import Array
 from distrec.comm import petsc
 from distrec.errors import InputError
@@ -27,15 +27,18 @@ class Overlap:
     ----------
     rho : float
         The mass parameter. A solve needs 0 < rho < 1.
+    count : int, optional
+        How many vectors `apply` will get for each Q, if you know. It affects only the speed.
     **settings
         The keys of a job file's [solver]. `rtol` bounds the relative error of `apply`, and the true
         relative residual of `solve`.
     """
 
-    def __init__(self, rho: float, **settings: Any) -> None:
+    def __init__(self, rho: float, *, count: int | None = None, **settings: Any) -> None:
         if not isinstance(rho, int | float | np.integer | np.floating) or not math.isfinite(rho):
             raise InputError(f"rho must be a finite real number, not {rho!r}.")
-        self._operator = OverlapOperator(float(rho), validate(OverlapSettings, settings, "solver settings"))
+        valid = validate(OverlapSettings, settings, "solver settings")
+        self._operator = OverlapOperator(float(rho), valid, checked_count(count))
         self._solver = OverlapSolver(self._operator)
 
     def apply(self, Q: WilsonOperator, b: Any) -> Result:
@@ -85,7 +88,7 @@ class Overlap:
         """
 
         def multiply(x: Array, out: Array) -> None:
-            out[...] = warn_if_missed(self._operator.apply(Q, x)).x
+            out[...] = self.apply(Q, x).x
 
         return petsc.shell(_checked(Q).comm, Q.size, Q.dtype, multiply)
 

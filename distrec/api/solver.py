@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distrec.api.convert import adapted, as_vector, like, warn_if_missed
+from distrec.api.convert import adapted, as_vector, checked_count, like, warn_if_missed
 from distrec.arrays import Array
 from distrec.comm.launch import limit_blas_threads, shares_node
 from distrec.comm.layout import Layout
@@ -41,6 +41,9 @@ class RecycledFOM:
     function : str, Exp, Power, Stieltjes or callable
         "sign", "invsqrt", "sqrt", "log", "inv" or "exp"; an object for a function with parameters; or a
         callable on small dense matrices, such as `scipy.linalg.cosm`.
+    count : int, optional
+        How many vectors b each matrix will get, if you know. It affects only the speed: the solver can then tell at
+        once whether an investment will pay.
     **settings
         The keys of a job file's [solver]. The usual ones are `rtol` (1e-10), the relative error
         that each result aims for, and `recycle` ("auto"), the number of vectors in U.
@@ -57,11 +60,13 @@ class RecycledFOM:
     array([1.  , 0.5 , 0.25])
     """
 
-    def __init__(self, function: FunctionLike, **settings: Any) -> None:
+    def __init__(self, function: FunctionLike, *, count: int | None = None, **settings: Any) -> None:
         for key, kind in (("t", "Exp"), ("exponent", "Power")):
             if key in settings:
                 raise InputError(f"{key} belongs to the function: pass distrec.{kind}({settings[key]!r}).")
-        self._solver = Solver(_resolve(function), validate(Settings, settings, "solver settings"))
+        self._solver = Solver(
+            _resolve(function), validate(Settings, settings, "solver settings"), count=checked_count(count)
+        )
         self._layout: Layout | None = None
 
     def apply(self, A: Any, b: Any, *, U: Any = None) -> Result:
@@ -160,7 +165,7 @@ def apply(function: FunctionLike, A: Any, b: Any, **settings: Any) -> Result:
     >>> apply("sqrt", np.diag([1.0, 4.0]), [1, 1]).x.round(8)
     array([1., 2.])
     """
-    return RecycledFOM(function, **settings).apply(A, b)
+    return RecycledFOM(function, **{"count": 1, **settings}).apply(A, b)
 
 
 def _resolve(function: FunctionLike) -> Function | Sign:

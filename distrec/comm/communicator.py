@@ -12,7 +12,8 @@ from distrec.timing import Stopwatch
 
 T = TypeVar("T")
 
-# Keeps distrec's messages apart from a user's own on the same communicator.
+# The tag of distrec's own messages. A user who has a receive with ANY_TAG pending should hand over a duplicate
+# of the communicator.
 _TAG = 27183
 
 

@@ -6,7 +6,7 @@ import errno
 import math
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,18 +57,27 @@ def read_slabs(
 
 
 def write_blocks(
-    comm: Communicator, path: Path, header: bytes, region: Region, blocks: Sequence[Array], trailer: bytes = b""
+    comm: Communicator,
+    path: Path,
+    header: bytes,
+    region: Region,
+    blocks: Sequence[Any],
+    as_stored: Callable[[Any], Array] = np.asarray,
+    trailer: bytes = b"",
 ) -> int:
     """Write a header, arrays of one type whose blocks the ranks hold, and a trailer. Collective.
 
-    The file takes its name only once it is whole, and has been read back. Returns the arrays' checksum.
+    `as_stored` converts each block when its turn comes. The file takes its name only once it is whole, and has
+    been read back. Returns the arrays' checksum.
     """
-    item_bytes = math.prod(blocks[0].shape[len(region.slices) :]) * blocks[0].itemsize
+    block = as_stored(blocks[0])
+    item_bytes = math.prod(block.shape[len(region.slices) :]) * block.itemsize
     end = len(header) + len(blocks) * math.prod(region.global_shape) * item_bytes
     with _drafting(path, cleans=comm.rank == 0) as partial:
         comm.on_root(lambda: _create(partial, end + len(trailer)))
         transfer = Transfer(comm, partial, len(header), region, item_bytes, len(blocks), writing=True)
-        for block in blocks:
+        for i in range(len(blocks)):
+            block = as_stored(blocks[i]) if i else block
             transfer.move(np.ascontiguousarray(block))
         checksum = transfer.finish()
         comm.on_root(lambda: _publish(partial, {0: header, end: trailer}, path))

@@ -1,6 +1,7 @@
 """The exchange of a block's faces with its neighbours, by PETSc scatter."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,15 +19,16 @@ class Halo:
 
     Parameters
     ----------
-    width : int
-        Complex numbers per site of a face.
+    face_bytes : sequence of int
+        The size of a face in each direction, a multiple of 16. PETSc moves it as complex128, whatever it holds.
     """
 
-    def __init__(self, block: Decomposition, width: int) -> None:
+    def __init__(self, block: Decomposition, face_bytes: Sequence[int]) -> None:
         self._stopwatch, self._mpi = block.comm.stopwatch, block.comm.mpi
         faces = list(itertools.product([mu for mu in DIRECTIONS if block.grid[mu] > 1], (1, -1)))
-        sizes = [width * block.volume // block.extents[mu] for mu, _ in faces]
+        sizes = [face_bytes[mu] // 16 for mu, _ in faces]
         self.send, self.received = aligned_empty((sum(sizes),)), aligned_empty((sum(sizes),))
+        self.send[...] = 0
         self._from, self._to = (petsc.vec(block.comm, data, "the halo") for data in (self.send, self.received))
 
         first = self._from.getOwnershipRange()[0]

@@ -133,6 +133,9 @@ def _core_share(comm: Communicator) -> int:
         node = comm.mpi.Split_type(MPI.COMM_TYPE_SHARED)
         known = node.allgather(mine)
         node.Free()
-    # Ranks outside the communicator cannot be asked which cores they have, so they count as rivals.
-    rivals = sum(1 for cores in known if cores & mine) + max(0, launched_on_node() - len(known))
-    return max(1, len(mine) // rivals)
+    rivals = sum(1 for cores in known if cores & mine)
+    # Ranks outside the communicator cannot be asked for their cores. All got theirs from those of the launcher.
+    launchers = len(mine)
+    with suppress(AttributeError, OSError):
+        launchers = max(launchers, len(os.sched_getaffinity(os.getppid())))
+    return max(1, min(len(mine) // rivals, launchers // launched_on_node()))

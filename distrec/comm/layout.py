@@ -33,14 +33,21 @@ class Layout:
         return Layout(comm, Region((n,), (row_range(n, comm.rank, comm.size),)))
 
     def to_field(self, vector: Array) -> Array:
-        """A view of a vector with the field's axes."""
+        """A vector with the field's axes. It may share the vector's memory."""
         return vector.reshape(self.shape)
 
     def to_vector(self, field: Array, dtype: DTypeLike) -> Array:
+        """A copy of a field, as a vector."""
+        self.check_shape(field)
+        return self._arranged(np.asarray(field), dtype)
+
+    def check_shape(self, field: Array) -> None:
         if np.shape(field) != self.shape:
             raise InputError(f"the field has shape {np.shape(field)}, but this rank's block has {self.shape}.")
+
+    def _arranged(self, field: Array, dtype: DTypeLike) -> Array:
         vector = aligned_empty((self.size,), dtype)
-        self.to_field(vector)[...] = field
+        vector.reshape(self.shape)[...] = field
         return vector
 
     def gaussian(self, key: Sequence[int], dtype: DTypeLike) -> Array:

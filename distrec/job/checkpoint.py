@@ -1,14 +1,15 @@
-"""Saving the recycled space often enough to resume warm, and rarely enough to cost little."""
+"""Saving what the solver has learnt often enough to resume warm, and rarely enough to cost little."""
 
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, Protocol
 
 from distrec.comm.communicator import Communicator
 from distrec.errors import InputError
 from distrec.krylov import snapshot
-from distrec.krylov.solver import Solver
+from distrec.krylov.settings import Settings
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.matrices.operators import MatrixOperator
 
@@ -16,6 +17,18 @@ from distrec.matrices.operators import MatrixOperator
 _SHARE = 0.03
 # Bytes per second, and seconds per file, that are assumed until a checkpoint has been timed.
 _ASSUMED_RATE, _ASSUMED_LATENCY = 5e8, 2e-3
+
+
+class Learner(Protocol):
+    """A solver that carries something from one problem to the next. `krylov.solver.Solver` describes the methods."""
+
+    @property
+    def settings(self) -> Settings: ...
+    @property
+    def revision(self) -> int: ...
+    def snapshot(self, comm: Communicator) -> snapshot.Snapshot | None: ...
+    def restore(self, A: Any, snapshot: snapshot.Snapshot, *, for_any_matrix: bool) -> bool: ...
+    def release_operator(self) -> None: ...
 
 
 class Checkpoints:
@@ -27,10 +40,10 @@ class Checkpoints:
         The time spent writing them.
     """
 
-    def __init__(self, path: Path, solver: Solver) -> None:
+    def __init__(self, path: Path, solver: Learner) -> None:
         self._path, self._solver = path, solver
         self._start, self._duration = time.monotonic(), 0.0
-        self._saved_revision = solver.recycler.revision
+        self._saved_revision = solver.revision
         self.seconds = 0.0
 
     def starting_point(self, comm: Communicator, done: int) -> int:
@@ -50,7 +63,7 @@ class Checkpoints:
             say(f"note: {error} Recycling starts afresh.")
             return
         self._solver.restore(A, state, for_any_matrix=same_matrix or self._solver.settings.steps is not None)
-        self._saved_revision = self._solver.recycler.revision
+        self._saved_revision = self._solver.revision
 
     def save_if_due(self, A: MatrixOperator | WilsonOperator, position: int) -> None:
         settings = self._solver.settings
@@ -61,9 +74,9 @@ class Checkpoints:
 
     def save(self, A: MatrixOperator | WilsonOperator, position: int) -> None:
         state = self._solver.snapshot(A.comm)
-        if state and state.space and self._solver.recycler.revision != self._saved_revision:
+        if state and state.vector_count > 1 and self._solver.revision != self._saved_revision:
             start = time.monotonic()
             snapshot.write(A.layout, self._path, replace(state, position=position))
             self._duration = time.monotonic() - start
             self.seconds += self._duration
-            self._saved_revision = self._solver.recycler.revision
+            self._saved_revision = self._solver.revision

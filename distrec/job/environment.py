@@ -37,7 +37,7 @@ def of_run(comm: Communicator, grid: tuple[int, ...] | None, threads: int | None
         "versions": versions(),
         "ranks": comm.size,
         "grid": grid,
-        "simd": simd.paths_in_use(comm),
+        "simd": simd.path_in_use(comm),
         "blas_threads": threads,
         "warnings": simd.faults(comm),
     }
@@ -56,7 +56,7 @@ def doctor(comm: Communicator) -> tuple[list[tuple[str, str]], list[str]]:
     facts = [
         ("distrec", __version__),
         ("Python", f"{platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"),
-        ("SIMD path", simd.paths_in_use(comm)),
+        ("SIMD path", simd.path_in_use(comm)),
         ("BLAS", "; ".join(blas) or "reference"),
         ("memory budget", f"{spell_bytes(default_budget(comm))} per rank"),
         *parallel,
@@ -70,7 +70,9 @@ def _stencil_faults(comm: Communicator) -> list[str]:
     links = noise.gaussian((noise.PROBE, 0), block.site_numbers(), 36).reshape(*block.shape, 4, 3, 3)
     try:
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore", category=KernelWarning):
-            WilsonOperator(GaugeField(block, links), mass=-1.4, mu=0.3).close()
+            operator = WilsonOperator(GaugeField(block, links), mass=-1.4, mu=0.3)
+            operator.compiled().single()
+            operator.close()
     except KernelError as error:
         return [str(error)]
     return simd.faults(comm)

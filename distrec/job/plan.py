@@ -10,7 +10,7 @@ from distrec.comm.memory import default_budget, node_limit, spell_bytes
 from distrec.errors import InputError
 from distrec.job import tasks
 from distrec.job.inputs import Inputs
-from distrec.krylov.bases import leftmost_eigenvalue
+from distrec.krylov.bases import krylov_schur
 from distrec.krylov.functions.named import takes_polynomial
 from distrec.krylov.policy import memory
 
@@ -122,7 +122,7 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
         2 * min(allowance.outer, round(_OUTER_PACE * -math.log(settings.rtol)) + 5)
         + solving * memory.OUTER_WORK_VECTORS
     )
-    vectors = max(_WORK_IN_USE + basis + 2 * k + outer, leftmost_eigenvalue.BASIS + 3 if operator.kappa_factor else 0)
+    vectors = max(_WORK_IN_USE + basis + 2 * k + outer, krylov_schur.LEFTMOST_BASIS + 3 if operator.kappa_factor else 0)
     return Plan(
         inputs,
         ranks,

@@ -72,6 +72,8 @@ def _wilson_matrices(
                 form=spec.form,
                 copy=not last,
             )
+            if last:
+                del gauge  # the operator has its own copy
             yield Matrix(number, operator, facts)
             del operator
 

@@ -103,3 +103,27 @@ class NestedBudget:
     def check(self) -> float:
         """For the product that gives the true residual. Its error counts in full."""
         return 0.15 * self.attainable(self.rtol)
+
+
+@dataclass(frozen=True)
+class DeflatedBudget:
+    """The tolerances of a sign function from low modes and a fixed polynomial.
+
+    The bound on the truncation error is far above that error itself, so it gets most of `rtol`. What is left after
+    rounding is for the modes' own errors.
+    """
+
+    rtol: float
+
+    def reduction(self, rest: float) -> float:
+        """For 1/T_N(M(0)), if b has this length apart from the modes. T_N(M) shortens a vector by about 0.71."""
+        return 0.75 * self.rtol / max(0.75 * rest, self.rtol)
+
+    @property
+    def rounding(self) -> float:
+        return 0.15 * self.rtol
+
+    @property
+    def modes(self) -> float:
+        """For their residuals, so that even a source made of the modes alone is within rtol."""
+        return max(0.01 * self.rtol, 1e-13)

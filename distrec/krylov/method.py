@@ -3,16 +3,12 @@
 from dataclasses import dataclass
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import Operator
+from distrec.errors import CollectiveError
 from distrec.krylov.error_budget import ErrorBudget
-from distrec.krylov.functions.base import Function
-from distrec.krylov.functions.named import Sign
 from distrec.krylov.policy.choice import Policy
-from distrec.krylov.policy.records import Outcome, Problem, Test, Use
-from distrec.krylov.polynomial.interpolant import Polynomial
-from distrec.krylov.polynomial.transform import Transform, transform
+from distrec.krylov.policy.records import Outcome, Problem, Use
+from distrec.krylov.polynomial.transform import Transform
 from distrec.krylov.result import Result
-from distrec.krylov.rfom.error_estimate import Approximation
 from distrec.krylov.rfom.process import Process
 from distrec.krylov.rfom.recycler import Recycler
 from distrec.krylov.settings import Settings
@@ -21,66 +17,68 @@ from distrec.krylov.workspace import Workspace
 
 
 @dataclass(frozen=True)
-class Sequence:
-    """What the problems of a sequence share."""
+class Shared:
+    """What the problems of a sequence have in common."""
 
-    f: Function | Sign
     settings: Settings
     policy: Policy
     recycler: Recycler
     workspace: Workspace
 
 
-def recycled_fom(sequence: Sequence, A: Operator, q: Polynomial | None, b: Array, budget: ErrorBudget) -> Result:
-    """f(A) b for |b| = 1, with the preconditioning polynomial q. Collective."""
-    settings, policy, recycler = sequence.settings, sequence.policy.recycling, sequence.recycler
+class TooRough(CollectiveError):
+    """The steps in single precision have kept a result from its tolerance, so it has to be computed again."""
 
-    # Transform: f(A) b = after(g(B) before(b)), for a B on which Krylov methods converge fast.
-    problem = transform(sequence.f, A, q, as_in_paper=settings.steps is not None)
-    start, length = problem.start(b)
 
-    facts = _facts(problem, budget, sequence.workspace)
-    use = policy.use(facts, given=recycler.has_given) if settings.recycles else Use.DROP
-    space = recycler.space_for(problem.B, start.dtype, use)
-    schedule = policy.schedule(facts, len(space or ()))
-    process = Process(problem, start, sequence.workspace.storage, space, schedule, settings.most_steps)
-    test = StoppingTest(problem, process, settings, budget)
+def recycled_fom(shared: Shared, transform: Transform, b: Array, budget: ErrorBudget, *, last: bool) -> Result:
+    """f(A) b for |b| = 1, as after(W g(W* B W) W* before(b)) with an orthonormal basis W of U + K_j. Collective.
 
-    while not test.passed:
-        # Take an Arnoldi step. If a projection on U is due, V*U and V*C travel with its first global sum.
-        with_U = process.step()
+    `transform` has the matrix B and the function g, on which Krylov methods converge faster than on A and f.
+    `last` says that no further problem will have this matrix.
+    """
+    settings, policy, recycler = shared.settings, shared.policy, shared.recycler
 
-        # Project on U + K_j, and test. K_j alone is tested too, whenever its residual says that it might do.
-        if with_U:
-            recycled = process.project_with_U()
-            schedule.note_recycled(_summary(recycled, process, test))
-            test.judge(recycled)
-        if not test.passed and process.plain_test_is_due(test.budget.krylov):
-            plain = process.project(test.budget.cycle)
-            schedule.note_plain(_summary(plain, process, test))
-            test.judge(plain, last_chance=process.exhausted or plain.hopeless(test.budget.krylov))
+    # Transform b, and fetch U with C = B U.
+    start, length = transform.start(b)
+    problem = _describe(transform, budget, shared.workspace, last)
+    use = policy.recycling.use(problem, given=recycler.has_given) if settings.recycles else Use.DROP
+    space = recycler.space_for(transform.B, start.dtype, use)
 
-    # Update U: it becomes the k Ritz vectors of this projection that matter most to g.
-    result = test.result(length, q)
-    outcome = Outcome(result.steps, result.restarts, test.budget.krylov, result.degree, result.recycled, recycler.held)
-    sequence.policy.degree.review(outcome)
-    recycler.update(test.projection, problem.g, policy.review(facts, schedule, outcome))
+    schedule = policy.recycling.schedule(problem, len(space) if space else 0)
+    process = Process(transform, start, shared.workspace.basis, space, schedule, settings.most_steps)
+    test = StoppingTest(transform, process, settings, budget)
+    while not test.finished:
+        # Take an Arnoldi step. Once the basis is full, this is a step of Lanczos or a cycle of a restart.
+        process.step()
+
+        # Project on U + K_j, and test the approximation.
+        if process.recycled_test_is_due:
+            test.judge(process.project_with_U(test.tolerance))
+
+        # K_j alone is tested too, so that a useless U never costs steps.
+        if not test.finished and process.plain_test_is_due(test.tolerance):
+            plain = process.project(test.tolerance, test.cycle_tolerance)
+            test.judge(plain, last_chance=process.exhausted or plain.hopeless(test.tolerance))
+    if process.finish() and test.missed_by_rounding:
+        raise TooRough
+    result = test.result(length)
+
+    # Update U, if the policy wants that: the next problem gets the k Ritz vectors that matter most to g.
+    outcome = Outcome(result.steps, result.restarts, test.tolerance, result.degree, result.recycled, recycler.held)
+    recycler.update(test.projection, transform.g, policy.review(problem, schedule, outcome))
     return result
 
 
-def _facts(problem: Transform, budget: ErrorBudget, workspace: Workspace) -> Problem:
-    B, g = problem.B, problem.g
+def _describe(transform: Transform, budget: ErrorBudget, workspace: Workspace, last: bool) -> Problem:
+    B = transform.B
     return Problem(
         rows=B.global_size,
         entry_bytes=B.dtype.itemsize,
         cost=B.cost,
         hermitian=B.hermitian,
-        singular=g.has_singularity,
+        singular=transform.g.has_singularity,
         tolerance=budget.goal,
         most_recycled=workspace.allowance.recycled,
+        single_error=transform.single_error,
+        last=last,
     )
-
-
-def _summary(approximation: Approximation, process: Process, test: StoppingTest) -> Test:
-    errors = approximation.truncation, approximation.rounding, approximation.drift
-    return Test(process.steps, test.budget.krylov, *errors, process.residual)

@@ -31,6 +31,7 @@ class Settings(Model):
         AnyCase,
         one_message('"auto" or an integer from 0 to 256'),
     ] = "auto"
+    precision: Annotated[Literal["auto", "double"], AnyCase] = "auto"
     nodes: Count | None = None
     integral: Annotated[Literal["auto", "stieltjes", "cauchy"], AnyCase] = "auto"
     contour: Circle | None = None
@@ -56,6 +57,16 @@ class Settings(Model):
         if not self.recycles:
             return 0
         return (20 if self.steps else 32) if self.recycle == "auto" else self.recycle
+
+    @property
+    def allows_single(self) -> bool:
+        """A fixed number of steps has no tolerance that would say how much rounding is harmless."""
+        return self.precision == "auto" and not self.steps
+
+    @property
+    def leaves_method_open(self) -> bool:
+        """Whether the user has chosen nothing that only rFOM has."""
+        return (self.method, self.recycle, self.degree, self.steps) == ("rfom", "auto", "auto", None)
 
     @property
     def most_steps(self) -> int:

@@ -1,23 +1,36 @@
-"""A solver's recycled space in a file that any number of ranks can read. docs/formats.md has the layout."""
+"""What a solver has learnt, in a file that any number of ranks can read. docs/formats.md has the layout."""
 
 import json
 import zlib
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from distrec.arrays import Array, aligned_empty
+from distrec.arrays import Array, aligned_empty, as_pairs, from_pairs
 from distrec.comm import files
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
 from distrec.krylov.polynomial.interpolant import Polynomial
 from distrec.krylov.rfom.recycled_space import RecycledSpace
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"distrec space\n"
 _LONGEST_HEADER = 1 << 28
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Something that was learnt beside U: numbers that JSON can hold, and vectors.
+
+    `as_double` brings a vector to the precision and the order of the layout, when its turn comes to be written.
+    """
+
+    facts: dict[str, Any]
+    vectors: list[Array] = field(default_factory=list)
+    as_double: Callable[[Array], Array] = np.asarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +44,13 @@ class Snapshot:
     stale : bool
         Whether C has to be formed anew.
     image : ndarray
-        That of the matrix's fingerprint.
+        The matrix times a fixed random vector, by which it is recognised.
     record : list of float
-        The recycler's measurements, so that it need not learn again when to test.
+        The policy's measurements, so that it need not learn again when to test.
+    solved : int
+        The problems that this matrix has had.
+    q_is_chosen : bool
+        Whether `q` is the outcome of a choice, even if it is None.
     position : int
         The problems that a job had finished.
     """
@@ -44,30 +61,43 @@ class Snapshot:
     q: Polynomial | None
     image: Array
     record: list[float]
+    solved: int
+    q_is_chosen: bool
+    parts: dict[str, Part]
     position: int = 0
+
+    @property
+    def vector_count(self) -> int:
+        return 2 * len(self.space) + 1 + sum(len(part.vectors) for part in self.parts.values())
 
 
 def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
     """Collective."""
     space, q = snapshot.space, snapshot.q
     image = snapshot.image if np.iscomplexobj(space.vectors) else snapshot.image.real
-    vectors = [*space.vectors, image.astype(space.vectors.dtype)]
+    parts = [Part({}, [*space.vectors, image.astype(space.vectors.dtype)]), *snapshot.parts.values()]
+    sources = [(part.as_double, vector) for part in parts for vector in part.vectors]
     description = {
         "format": FORMAT,
         "shape": layout.global_shape,
         "dtype": space.vectors.dtype.str,
         "k": len(space),
-        "checksum": _checksum(layout, vectors),
+        "checksum": _checksum(layout, (convert(vector) for convert, vector in sources)),
         "position": snapshot.position,
         "context": snapshot.context,
         "stale": snapshot.stale,
-        "polynomial": q and {"at_zero": q.at_zero, "roots": _pairs(q.roots)},
-        "drift": _pairs(space.drift),
+        "polynomial": q and {"at_zero": q.at_zero, "roots": as_pairs(q.roots)},
+        "drift": as_pairs(space.drift),
         "record": [value if np.isfinite(value) else None for value in snapshot.record],
+        "solved": snapshot.solved,
+        "polynomial_is_chosen": snapshot.q_is_chosen,
+        "parts": {name: {"vectors": len(part.vectors), **part.facts} for name, part in snapshot.parts.items()},
     }
     line = layout.comm.agree(json.dumps(description).encode())
     header = _MAGIC + line + b"\n%08x\n" % zlib.crc32(line)
-    files.write_blocks(layout.comm, path, header, layout.region, list(map(layout.to_field, vectors)))
+    files.write_blocks(
+        layout.comm, path, header, layout.region, sources, lambda pair: layout.to_field(pair[0](pair[1]))
+    )
 
 
 def read(layout: Layout, path: Path) -> Snapshot:
@@ -76,20 +106,26 @@ def read(layout: Layout, path: Path) -> Snapshot:
     if tuple(stored["shape"]) != layout.global_shape:
         raise InputError(f"{path} holds vectors of shape {tuple(stored['shape'])}, not {layout.global_shape}.")
     dtype = np.dtype(stored["dtype"])
-    vectors = aligned_empty((2 * stored["k"] + 1, layout.size), dtype.newbyteorder("="))
-    blocks = files.read_blocks(layout.comm, path, offset, layout.region, layout.item_shape, dtype, len(vectors))
-    for block, vector in zip(blocks, vectors, strict=True):
-        layout.to_field(vector)[...] = block
-    if _checksum(layout, list(vectors)) != stored["checksum"]:
+    described = stored.get("parts", {})
+    counts = [2 * stored["k"] + 1, *(facts.pop("vectors") for facts in described.values())]
+    vectors, *extras = (aligned_empty((count, layout.size), dtype.newbyteorder("=")) for count in counts)
+    rows = [row for block in (vectors, *extras) for row in block]
+    blocks = files.read_blocks(layout.comm, path, offset, layout.region, layout.item_shape, dtype, len(rows))
+    for block, row in zip(blocks, rows, strict=True):
+        row[...] = layout.to_vector(block, row.dtype)
+    if _checksum(layout, rows) != stored["checksum"]:
         raise InputError(f"{path} is damaged: its vectors do not match their checksum.")
-    q, drift = stored["polynomial"], _from_pairs(stored["drift"]) if stored["k"] else np.eye(0)
+    q, drift = stored["polynomial"], from_pairs(stored["drift"]) if stored["k"] else np.eye(0)
     return Snapshot(
         RecycledSpace(layout.comm, vectors[:-1], drift if dtype.kind == "c" else drift.real),
         stored["context"],
         stored["stale"],
-        q and Polynomial(q["at_zero"], _from_pairs(q["roots"])),
+        q and Polynomial(q["at_zero"], from_pairs(q["roots"])),
         vectors[-1].copy(),
         [np.inf if value is None else value for value in stored["record"]],
+        stored.get("solved", 0),
+        stored.get("polynomial_is_chosen", True),
+        {name: Part(facts, list(block)) for (name, facts), block in zip(described.items(), extras, strict=True)},
         stored["position"],
     )
 
@@ -115,15 +151,7 @@ def _read_header(path: Path) -> tuple[dict[str, Any], int]:
         return stored, file.tell()
 
 
-def _checksum(layout: Layout, vectors: list[Array]) -> int:
+def _checksum(layout: Layout, vectors: Iterable[Array]) -> int:
     """Vector i's 64-bit words times 2 i + 1, summed modulo 2^64: the same however the ranks split them."""
     local = sum((2 * i + 1) * int(vector.view(np.uint64).sum()) for i, vector in enumerate(vectors))
     return sum(layout.comm.gather(local)) % 2**64
-
-
-def _pairs(values: Array) -> Any:
-    return np.stack([values.real, values.imag], axis=-1).tolist()
-
-
-def _from_pairs(pairs: Any) -> Array:
-    return np.array(pairs, float).view(complex)[..., 0]

@@ -8,15 +8,17 @@ from distrec.comm.launch import one_lapack_thread
 from distrec.errors import InputError
 from distrec.krylov.algebra.blocks import normalised
 from distrec.krylov.algebra.fingerprint import Fingerprint
-from distrec.krylov.algebra.operator import Operator, Timed
+from distrec.krylov.algebra.operator import Compiled, Operator, Timed
+from distrec.krylov.deflation.deflator import Deflator
+from distrec.krylov.deflation.modes import Modes
 from distrec.krylov.error_budget import ErrorBudget
 from distrec.krylov.functions.base import Function, OutsideDomain
 from distrec.krylov.functions.named import Sign
-from distrec.krylov.method import Sequence, recycled_fom
+from distrec.krylov.method import Shared, TooRough, recycled_fom
 from distrec.krylov.policy.choice import Policy
 from distrec.krylov.polynomial.guard import safe_polynomial
 from distrec.krylov.polynomial.interpolant import Polynomial
-from distrec.krylov.polynomial.transform import preconditioned_operator
+from distrec.krylov.polynomial.transform import preconditioned_operator, transform
 from distrec.krylov.result import Account, Result
 from distrec.krylov.rfom.domain import explain
 from distrec.krylov.rfom.recycled_space import RecycledSpace
@@ -27,41 +29,63 @@ from distrec.krylov.workspace import Workspace
 
 
 class Solver:
-    """f(A)b for one function and any number of operators and vectors, in turn.
+    """f(A)b for one function and any number of operators and vectors, in turn. All methods are collective.
 
-    It notices when the matrix changes, and keeps what lasts between problems. `method` solves each.
+    It notices when the matrix changes, and keeps what lasts between problems. Each is solved by `recycled_fom`, or
+    in a long sequence of sign functions by the `Deflator`.
+
+    Parameters
+    ----------
+    count : int, optional
+        The problems that each matrix will get, if that is known.
     """
 
-    def __init__(self, f: Function | Sign, settings: Settings, policy: Policy | None = None) -> None:
+    def __init__(
+        self, f: Function | Sign, settings: Settings, policy: Policy | None = None, *, count: int | None = None
+    ) -> None:
         settings.check_suits(f)
         self.f, self.settings, self.policy = f, settings, policy or Policy.for_settings(settings)
         self.recycler, self.workspace = Recycler(harmonic=settings.extraction == "harmonic"), Workspace(settings)
-        self._sequence = Sequence(f, settings, self.policy, self.recycler, self.workspace)
-        self._account = Account()
+        self._shared = Shared(settings, self.policy, self.recycler, self.workspace)
+        self._deflator = Deflator(f, settings, self.policy.deflation, self.recycler, self.workspace)
+        self._account, self._count = Account(), count
         # What is known of the last matrix.
         self._fingerprint: Fingerprint | None = None
         self._timed: Timed | None = None
-        self._hermitian = False
+        self._hermitian, self._solved = False, 0
         self._q: Polynomial | None = None
+        self._q_is_chosen = False
+
+    @property
+    def revision(self) -> int:
+        """It changes whenever a snapshot would."""
+        return self.recycler.revision + self._deflator.revision
 
     def solve(self, A: Operator, b: Array, rtol: float | None = None) -> Result:
-        """f(A)b for this rank's part of b, to the settings' tolerance or to `rtol`. Collective."""
+        """f(A)b for this rank's part of b, to the settings' tolerance or to `rtol`."""
         budget = ErrorBudget.of(self.f, self.settings, rtol or self.settings.rtol, A.global_size)
         with self._account.charging(A.comm, A), one_lapack_thread():
             b, scale = normalised(A.comm, b, A.dtype)
-            timed = self._adopt(A, b.dtype, budget.goal)
-            try:
-                result = recycled_fom(self._sequence, timed, self._q, b, budget) if scale else self._zero(b)
-            except OutsideDomain as violation:
-                raise InputError(explain(violation, self.f)) from None
+            timed = self._adopt(A, b.dtype)
+            result = self._solve(timed, b, budget) if scale else self._zero(b)
+            self._solved += 1
             with np.errstate(over="ignore", invalid="ignore"):
                 np.multiply(result.x, scale, out=result.x)
             if scale > 1 and not all(A.comm.gather(bool(np.isfinite(result.x).all()))):
                 raise InputError("f(A)b overflows double precision. Scale b down.")
         return self._account.settle(result)
 
+    def serve_outer_solver(self) -> None:
+        """Leave memory for one, and expect any number of problems from it."""
+        self.workspace.nested, self._count = True, None
+
+    def low_modes(self, A: Operator, rtol: float) -> Modes | None:
+        """Those that serve sign(A) b to this tolerance, found now if need be. None if the solver cannot use any."""
+        with one_lapack_thread():
+            return self._deflator.modes_now(self._adopt(A, A.dtype), rtol)
+
     def snapshot(self, comm: Communicator) -> Snapshot | None:
-        """The recycled space, which may be empty, or None before any problem. It shares memory. Collective."""
+        """What has been learnt, or None before any problem. It shares memory."""
         with self._account.charging(comm):
             space, stale = self.recycler.export()
         if self._fingerprint is None:
@@ -69,18 +93,27 @@ class Solver:
         image = self._fingerprint.image
         if space is None or not all(comm.gather(image.size == space.U.shape[1])):
             space = RecycledSpace(comm, np.zeros((0, image.size), image.dtype), np.eye(0))
-        return Snapshot(space, self._context, stale, self._q, image, self.policy.recycling.export())
+        record, parts = self.policy.recycling.export(), self._deflator.export()
+        return Snapshot(space, self._context, stale, self._q, image, record, self._solved, self._q_is_chosen, parts)
 
-    def restore(self, A: Operator, snapshot: Snapshot, *, for_any_matrix: bool = True) -> None:
-        """Go on from a snapshot. Of one taken with another matrix or function, at most U is used. Collective."""
+    def restore(self, A: Operator, snapshot: Snapshot, *, for_any_matrix: bool = True) -> bool:
+        """Go on from a snapshot. Of one taken with another matrix or function, at most U is used.
+
+        Returns whether it was taken with this very matrix and function.
+        """
         with self._account.charging(A.comm, A):
             fingerprint = Fingerprint(A, snapshot.image)
-            if not fingerprint.changed and snapshot.context == self._context:
-                self._fingerprint, self._hermitian, self._q = fingerprint, A.hermitian, snapshot.q
-                self.recycler.resume(snapshot.space, snapshot.stale)
-                self.policy.recycling.resume(snapshot.record)
-            elif snapshot.space and (for_any_matrix or not fingerprint.changed):
-                self.recycler.give(snapshot.space.U)
+            if fingerprint.changed or snapshot.context != self._context:
+                U = snapshot.space.U if snapshot.space else self._deflator.stored_vectors(snapshot.parts)
+                if U is not None and (for_any_matrix or not fingerprint.changed):
+                    self.recycler.give(U)
+                return False
+            self._fingerprint, self._hermitian, self._solved = fingerprint, A.hermitian, snapshot.solved
+            self._q, self._q_is_chosen = snapshot.q, snapshot.q_is_chosen
+            self.recycler.resume(snapshot.space, snapshot.stale)
+            self.policy.recycling.resume(snapshot.record)
+            self._deflator.resume(A, snapshot.parts)
+        return True
 
     def release_operator(self) -> None:
         """Let go of the last matrix, so that its memory is free before the next is made."""
@@ -91,32 +124,59 @@ class Solver:
     def _context(self) -> str:
         return f"{self.f.name}, degree {self.settings.forced_degree}"
 
-    def _adopt(self, A: Operator, dtype: np.dtype, tolerance: float) -> Operator:
+    def _adopt(self, A: Operator, dtype: np.dtype) -> Operator:
         """Prepare for a matrix, unless it is the last one again."""
         fingerprint = Fingerprint(A, self._fingerprint)
         if fingerprint.changed:
-            self._fingerprint, self._hermitian = None, A.hermitian
-            self.policy.degree.matrix_changed()
-            if not self.policy.recycling.keeps_U_for_new_matrix(self.recycler.has_U):
+            self._fingerprint, self._hermitian, self._solved = None, A.hermitian, 0
+            self._q, self._q_is_chosen = None, False
+            self._deflator.forget()
+            if not self.policy.matrix_changed(self.recycler.has_U):
                 self.recycler.drop()
             self.recycler.operator_changed()
         self._timed = timed = Timed(A, self._hermitian)
         self.workspace.prepare(timed, dtype, self.recycler.held_bytes)
-        target = preconditioned_operator(self.f, timed)
-        if target and (fingerprint.changed or self._starts_again(target)):
-            storage = self.workspace.storage.view(A.dtype)[:, : A.size]
-            self._q = safe_polynomial(target, self.policy.degree, tolerance, storage)
         self._fingerprint = fingerprint
         return timed
 
-    def _starts_again(self, target: Operator) -> bool:
-        """Whether the same matrix gets a higher degree, and loses U. Only a real spectrum is sure to allow one."""
-        steps = self.policy.recycling.paces.cold_steps
-        if not (self._hermitian and self._q and self.policy.degree.revises(self._q.degree, steps, target.cost)):
-            return False
-        self.policy.recycling.start_afresh()
-        self.recycler.drop()
-        return True
+    def _solve(self, A: Operator, b: Array, budget: ErrorBudget) -> Result:
+        remaining = self._count - self._solved if self._count and self._solved < self._count else None
+        if result := self._deflator.solve(A, b, budget.rtol, remaining):
+            return result
+        self._choose_polynomial(A, budget.goal)
+        try:
+            try:
+                return self._by_rfom(A, b, budget, single=self.settings.allows_single, last=remaining == 1)
+            except TooRough:
+                self.policy.recycling.distrust_single()
+                return self._by_rfom(A, b, budget, single=False, last=remaining == 1)
+        except OutsideDomain as violation:
+            raise InputError(explain(violation, self.f)) from None
+
+    def _by_rfom(self, A: Operator, b: Array, budget: ErrorBudget, *, single: bool, last: bool) -> Result:
+        problem = transform(self.f, A, self._q, as_in_paper=self.settings.steps is not None, single=single)
+        return recycled_fom(self._shared, problem, b, budget, last=last)
+
+    def _choose_polynomial(self, A: Operator, tolerance: float) -> None:
+        """Once for each matrix, and once more if it turns out much harder than it seemed. That costs its U."""
+        target = preconditioned_operator(self.f, A)
+        if target is None:
+            return
+        if self._q_is_chosen:
+            steps = self.policy.recycling.paces.cold_steps
+            if not (self._hermitian and self._q and self.policy.degree.revises(self._q.degree, steps, target.cost)):
+                return
+            self.policy.recycling.start_afresh()
+            self.recycler.drop()
+        probed = self._single(A) or A
+        storage = self.workspace.basis.view(probed.dtype)[:, : A.size]
+        target = preconditioned_operator(self.f, probed)
+        assert target
+        self._q, self._q_is_chosen = safe_polynomial(target, self.policy.degree, tolerance, storage), True
+
+    def _single(self, A: Operator) -> Compiled | None:
+        compiled = A.compiled() if self.settings.allows_single and self.settings.forced_degree != 0 else None
+        return compiled and compiled.single()
 
     def _zero(self, b: Array) -> Result:
         return Result(b, converged=None if self.settings.steps else True, reason="b is zero")

@@ -9,7 +9,6 @@ from distrec.arrays import Array
 from distrec.krylov.algebra.blocks import norm
 from distrec.krylov.algebra.operator import product
 from distrec.krylov.error_budget import ErrorBudget
-from distrec.krylov.polynomial.interpolant import Polynomial
 from distrec.krylov.polynomial.transform import Transform
 from distrec.krylov.result import Result
 from distrec.krylov.rfom import quadrature
@@ -23,7 +22,7 @@ _REPORTED_RITZ_VALUES = 16
 
 @dataclass(frozen=True, eq=False)
 class _Answer:
-    """The vector that the method makes of a closed form, with its whole relative error."""
+    """The full-length result for an accepted approximation, after any quadrature and the transform, and its error."""
 
     closed: Approximation
     x: Array
@@ -36,18 +35,31 @@ class StoppingTest:
 
     Attributes
     ----------
-    passed : bool
+    finished : bool
         Whether the iteration is over, with a result that has converged or with the best that can be had.
-    budget : ErrorBudget
-        It tightens if an approximation was within it, and yet the result was not within rtol.
     """
 
     _answer: _Answer
 
     def __init__(self, problem: Transform, process: Process, settings: Settings, budget: ErrorBudget) -> None:
         self._problem, self._process, self._settings = problem, process, settings
-        self.budget, self.passed = budget, False
-        self._rival: tuple[int, Approximation] | None = None
+        self._budget, self.finished = budget, False
+        self._rival: Approximation | None = None
+
+    @property
+    def tolerance(self) -> float:
+        """For an approximation. It tightens if one was within it, and yet the result was not within rtol."""
+        return self._budget.krylov
+
+    @property
+    def cycle_tolerance(self) -> float:
+        return self._budget.cycle
+
+    @property
+    def missed_by_rounding(self) -> bool:
+        """Whether the result has not converged, and rounding errors or an overflow have a part in that."""
+        closed = self._answer.closed
+        return not self._converged and not (closed.rounding < 0.1 * self.tolerance and closed.error < math.inf)
 
     @property
     def projection(self) -> Projection:
@@ -56,35 +68,42 @@ class StoppingTest:
 
     def judge(self, closed: Approximation, *, last_chance: bool = False) -> None:
         """Accept an approximation that is within the budget. At the last chance, accept this step's best."""
-        if self._rival and self._rival[0] == self._process.steps and self._rival[1].error <= closed.error:
-            closed = self._rival[1]
-        within = closed.error <= self.budget.krylov
-        self._rival = None if within or not closed.projection.space else (self._process.steps, closed)
+        rival = self._rival if self._rival and self._rival.projection.is_current else None
+        closed = rival if rival and rival.error <= closed.error else closed
+        within = closed.error <= self._budget.krylov
+        self._rival = None if within or not closed.projection.space else closed
         if not (within or last_chance):
             return
         self._answer = answer = self._complete(closed)
         may_go_on = within and self._problem.after and not (self._process.exhausted or self._settings.nodes)
-        missed = answer.error > self.budget.rtol
-        tighter = self.budget.tightened(closed, answer.error) if missed and may_go_on else None
-        self.budget, self.passed = tighter or self.budget, tighter is None
+        missed = answer.error > self._budget.rtol
+        tighter = self._budget.tightened(closed, answer.error) if missed and may_go_on else None
+        self._budget, self.finished = tighter or self._budget, tighter is None
 
-    def result(self, length: float, q: Polynomial | None) -> Result:
+    def result(self, length: float) -> Result:
         """For a start vector that had this length before it was normalised."""
-        answer, process = self._answer, self._process
+        answer, process, q = self._answer, self._process, self._problem.q
         values = self.projection.small.values
         values = values[np.argsort(self._problem.g.remoteness(values))[:_REPORTED_RITZ_VALUES]]
         return Result(
             np.multiply(answer.x, length, out=answer.x),
-            converged=None if self._settings.steps else bool(answer.error <= self.budget.rtol),
+            converged=None if self._settings.steps else self._converged,
             reason=self._reason(),
             error_estimate=answer.error,
             steps=process.steps,
             degree=q.degree if q else 0,
-            recycled=len(process.space or ()),
+            recycled=len(process.space) if process.space else 0,
             restarts=process.restarts,
             nodes=answer.nodes,
             ritz_values=tuple(map(complex, q.preimages(values) if q else values)),
         )
+
+    @property
+    def _converged(self) -> bool:
+        """An estimate above the goal cannot be trusted, even if it is within rtol. One from rounding alone can."""
+        closed, budget = self._answer.closed, self._budget
+        trusted = closed.truncation <= max(budget.goal, budget.krylov, closed.rounding) or self._problem.after
+        return bool(self._answer.error <= budget.rtol and trusted)
 
     def _complete(self, closed: Approximation) -> _Answer:
         """Run any quadrature, expand the coefficients, and undo the transform."""
@@ -94,7 +113,7 @@ class StoppingTest:
             y = np.zeros_like(y)
         elif self._settings.uses_quadrature and closed.total is None:
             with comm.stopwatch("small_dense"), comm.shared_errors():
-                rule = quadrature.integrate(self._settings, problem.g, closed, self.budget.quadrature(closed))
+                rule = quadrature.integrate(self._settings, problem.g, closed, self._budget.quadrature(closed))
             rule = comm.agree(rule)
             y, error, nodes = rule.y, error + rule.error, rule.nodes
         x = closed.projection.expand(y) if closed.total is None else closed.total
@@ -108,7 +127,7 @@ class StoppingTest:
         settings, steps, closed, error = self._settings, self._process.steps, self._answer.closed, self._answer.error
         if settings.steps:
             return "took the given steps" if steps == settings.steps else "the Krylov space is complete"
-        if error <= self.budget.rtol:
+        if self._converged:
             return "converged"
         if not np.isfinite(closed.y).all():
             return "the function overflows, or is undefined, on the projected matrix"

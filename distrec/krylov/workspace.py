@@ -17,20 +17,26 @@ class Workspace:
     ----------
     nested : bool
         Whether to leave room for an outer solver.
+    reserved : int
+        The first rows of the storage that hold something else than the basis. New storage has none.
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self.nested = settings, False
+        self._settings, self.nested, self.reserved = settings, False, 0
         self._kind: object = None
         self.allowance = Allowance(0, 0)
         self.storage: Array = np.zeros((0, 0))
+
+    @property
+    def basis(self) -> Array:
+        return self.storage[self.reserved :]
 
     def prepare(self, A: Operator, dtype: np.dtype, recycled_bytes: int = 0) -> Allowance:
         """Be ready for vectors of this operator and type. `recycled_bytes` are in use for U and C. Collective."""
         comm, kind = A.comm, (A.global_size, A.size, dtype, A.hermitian, self.nested)
         if all(comm.gather(kind == self._kind)):
             return self.allowance
-        self._kind, self.storage = None, np.zeros((0, 0))
+        self._kind, self.storage, self.reserved = None, np.zeros((0, 0)), 0
         room = (self._settings.memory or default_budget(comm)) - resident() + recycled_bytes - RESERVE
         room, size = min(comm.gather(room)), max(comm.gather(A.size)) * dtype.itemsize
         allowance = allot(self._settings, room, size, hermitian=A.hermitian, nested=self.nested)

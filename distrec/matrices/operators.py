@@ -65,6 +65,9 @@ class MatrixOperator(abc.ABC):
     def random(self, seed: int) -> Array:
         return self.layout.gaussian((noise.PROBE, seed), self.dtype)
 
+    def compiled(self) -> None:
+        return None
+
     @cached_property
     def hermitian(self) -> bool:
         """Whether u* A v = (A u)* v to rounding, for random u and v. Collective.

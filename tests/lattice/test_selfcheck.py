@@ -27,40 +27,49 @@ from distrec import WilsonOperator, read_gauge
 from distrec.comm.halo import Halo
 from distrec.errors import KernelError, KernelWarning
 from distrec.lattice.dirac import _stencil, selfcheck, simd
+from distrec.lattice.dirac.kernel import Kernel
 
-SOUND, OWN_PATH = _stencil.Stencil, _stencil.PATHS[0]
+SOUND, KERNELS = _stencil.Stencil, [Kernel(*kernel) for kernel in _stencil.KERNELS]
+PATHS = list(dict.fromkeys(kernel.path for kernel in KERNELS))
+BOTH = ("wide", "narrow")
 
 
 @pytest.fixture
 def break_kernel(monkeypatch):
-    """Pretends that there are three paths, of which some spoil one entry whenever `when(call)` holds."""
+    """Pretends that there are the paths "wide" and "narrow". Some spoil an entry whenever `when(call)` holds."""
     monkeypatch.setattr(simd, "_rejected", {})
     monkeypatch.setattr(simd, "_first_fault", selfcheck.first_fault)
-    monkeypatch.setattr(_stencil, "PATHS", ("avx512", "avx2", "portable"))
+    monkeypatch.setattr(_stencil, "KERNELS", [(path, *kind) for path in BOTH for kind in ((8, 1), (4, 2))])
     monkeypatch.delenv("DISTREC_SIMD", raising=False)
 
-    def install(when, paths=("avx512",)):
+    def install(when, paths=("wide",)):
         class Broken:
-            def __init__(self, path, links, extents, split, stream, diagonal, fugacity, lower_sign):
-                self.sound = SOUND(OWN_PATH, links, extents, split, stream, diagonal, fugacity, lower_sign)
-                self.facts = {"extents": extents, "split": split, "stream": stream, "lower_sign": lower_sign}
-                self.broken = path in paths
+            def __init__(self, kernel, links, moves, extents, cuts, split, stream, *numbers):
+                self.sound = SOUND(
+                    kernel._replace(path="portable"), links, moves, extents, cuts, split, stream, *numbers
+                )
+                self.facts = {"extents": extents, "halo": any(split), "stream": stream, "lower_sign": numbers[2]}
+                self.facts |= {"bytes": kernel.real_bytes, "cut": int(np.argmax(cuts))}
+                self.broken, self.face_bytes = kernel.path in paths, self.sound.face_bytes
 
             def spoil(self, kernel, written, **facts):
-                if self.broken and written.size and when({"kernel": kernel, **self.facts, **facts}):
-                    written.reshape(-1)[-1] *= 1 + 1e-8
+                if self.broken and written is not None and when({"kernel": kernel, **self.facts, **facts}):
+                    written[:1] *= 1 + (1e-11 if self.facts["bytes"] == 8 else 1e-3)
 
             def pack(self, x, halo):
                 self.sound.pack(x, halo)
-                self.spoil("pack", halo)
+                self.spoil("pack", halo.view(x.dtype))
 
-            def sweep(self, x, out, alpha, beta, y, part, parts):
-                self.sound.sweep(x, out, alpha, beta, y, part, parts)
-                self.spoil("sweep", out, y="none" if y is None else "out" if y is out else "x" if y is x else "other")
+            def sweep(self, *call):
+                self.sound.sweep(*call)
+                x, out, _, _, y, _, z, _, total, parity, _, _ = call
+                y = "none" if y is None else "out" if y is out else "x" if y is x else "other"
+                self.spoil("sweep", out, y=y, second_term=z is not None, parity=parity)
+                self.spoil("total", total)
 
-            def unpack(self, halo, out, alpha):
-                self.sound.unpack(halo, out, alpha)
-                self.spoil("unpack", out)
+            def unpack(self, halo, out, alpha, parity):
+                self.sound.unpack(halo, out, alpha, parity)
+                self.spoil("unpack", out, parity=parity)
 
         monkeypatch.setattr(_stencil, "Stencil", Broken)
 
@@ -78,25 +87,38 @@ def assert_is_right(D, U):
     D.close()
 
 
-@pytest.mark.parametrize("path", _stencil.PATHS)
-def test_this_build_is_sound(path):
-    assert selfcheck.first_fault(path) is None
+@pytest.mark.parametrize("kernel", KERNELS, ids=str)
+def test_this_build_is_sound(kernel):
+    assert selfcheck.first_fault(kernel) is None
+
+
+@pytest.mark.parametrize("cut", range(4))
+def test_a_fault_in_single_precision_leaves_double_alone(break_kernel, serial, cut):
+    break_kernel(matching(bytes=4, cut=cut, halo=True), BOTH)
+    D = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3, form="D")
+    with pytest.warns(KernelWarning, match="single precision"):
+        assert D.compiled().single() is None
+    assert simd.path_in_use(serial) == "wide"
+    assert_is_right(D, links(SMALL))
 
 
 @pytest.mark.parametrize(
     "facts",
     [
-        *({"kernel": kernel, "split": tuple(np.arange(4) == mu)} for kernel in ("pack", "unpack") for mu in range(4)),
+        {"kernel": "pack"},
+        {"kernel": "total"},
+        {"second_term": True},
+        *({"kernel": kernel, "parity": parity} for kernel in ("sweep", "unpack") for parity in (-1, 0, 1)),
         *({"y": y, "stream": stream} for y in ("none", "other", "x", "out") for stream in (False, True)),
-        {"kernel": "unpack", "lower_sign": -1},
-        {"kernel": "sweep", "lower_sign": 1},
+        *({"halo": halo, "lower_sign": sign} for halo in (False, True) for sign in (1, -1)),
     ],
+    ids=str,
 )
-def test_a_fault_in_any_variant_makes_the_path_give_way(break_kernel, facts):
+def test_a_fault_in_any_variant_makes_the_path_give_way(break_kernel, serial, facts):
     break_kernel(matching(**facts))
-    with pytest.warns(KernelWarning, match="avx512 path is not used"):
+    with pytest.warns(KernelWarning, match="wide path is not used"):
         D = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3, form="D")
-    assert simd.local_path() == "avx2"
+    assert simd.path_in_use(serial) == "narrow"
     assert_is_right(D, links(SMALL))
 
 
@@ -106,13 +128,14 @@ def test_a_fault_of_one_rank_on_the_real_block_moves_all_ranks_on(comm, break_ke
     for grid in grids(comm, SMALL):
         gauge = read_gauge(links(SMALL), grid=grid)
         kernel = "pack" if comm.size > 1 else "sweep"
-        break_kernel(matching(kernel=kernel, extents=gauge.block.extents), ["avx512"] * (comm.rank == comm.size - 1))
+        break_kernel(matching(kernel=kernel, extents=gauge.block.extents), ["wide"] * (comm.rank == comm.size - 1))
         simd._rejected.clear()
         assert_is_right(WilsonOperator(gauge, mass=-1.4, mu=0.3, form="D"), links(SMALL))
-        assert (simd.paths_in_use(comm), "real lattice" in simd.faults(comm)[0]) == ("avx2", True)
+        assert (simd.path_in_use(comm), "real lattice" in simd.faults(comm)[0]) == ("narrow", True)
 
 
 @pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore::distrec.errors.KernelWarning")
 def test_a_halo_that_loses_a_face_stops_all_ranks(comm, break_kernel, monkeypatch):
     def end(halo, original=Halo.end):
         original(halo)
@@ -127,8 +150,9 @@ def test_a_halo_that_loses_a_face_stops_all_ranks(comm, break_kernel, monkeypatc
 
 
 @pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore::distrec.errors.KernelWarning")
 def test_without_a_sound_path_on_one_rank_the_run_stops(comm, folder, break_kernel, capsys):
-    break_kernel(matching(kernel="unpack"), _stencil.PATHS * (comm.rank == comm.size - 1))
+    break_kernel(matching(kernel="unpack"), BOTH * (comm.rank == comm.size - 1))
     assert cli("run", comm.on_root(lambda: write_job(folder))) == 1
     assert not list(folder.glob("out/*.*[ny]"))
     assert capsys.readouterr().err.count("No SIMD path is left") == (comm.rank == 0)
@@ -138,26 +162,26 @@ def test_without_a_sound_path_on_one_rank_the_run_stops(comm, folder, break_kern
 
 @needs_mpirun
 @pytest.mark.usefixtures("complex_petsc")
-@pytest.mark.skipif(len(_stencil.PATHS) < 2, reason="this processor has one path only")
+@pytest.mark.skipif(len(PATHS) < 2, reason="this processor has one path only")
 def test_wrong_machine_code_is_caught_and_reported(tmp_path):
     """The widest path is built with an unpack that forgets the time direction."""
     shutil.copytree(ROOT / "distrec", tmp_path / "distrec", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
     stencil = tmp_path / "distrec/lattice/dirac/stencil"
-    loops, call = (stencil / "kernels.h").read_text(), "unpack_direction(b, halo, out, T, alpha);"
+    loops, call = (stencil / "kernel.h").read_text(), "EACH(mu, 4) halo = unpack_direction"
     assert call in loops
-    (stencil / "broken.h").write_text(loops.replace(call, ""))
-    (stencil / f"{OWN_PATH}.c").write_text((stencil / f"{OWN_PATH}.c").read_text().replace("kernels.h", "broken.h"))
-    (tmp_path / "setup.py").write_text((ROOT / "setup.py").read_text().replace("-O3", "-Og"))
+    (stencil / "broken.h").write_text(loops.replace(call, call.replace("4", "3")))
+    (stencil / f"{PATHS[0]}.c").write_text((stencil / f"{PATHS[0]}.c").read_text().replace("kernel.h", "broken.h"))
+    (tmp_path / "setup.py").write_text((ROOT / "setup.py").read_text().replace("-O3", "-O0"))
     subprocess.run([sys.executable, "setup.py", "build_ext", "-i"], cwd=tmp_path, check=True, capture_output=True)
 
     np.save(tmp_path / "b.npy", b := gaussian(12 * np.prod(SMALL)))
     job, env = write_job(tmp_path, sources={"kind": "file", "path": "b.npy"}), {"DISTREC_SIMD": ""}
     status, _, err = finish(start("run", job, ranks=2, cwd=tmp_path, env=env))
     run = json.loads((tmp_path / "out/run.json").read_text())
-    (warning,) = run["warnings"]
-    assert (status, run["simd"], err.count(warning)) == (0, _stencil.PATHS[1], 1)
-    assert f"{OWN_PATH} path is not used" in warning
-    assert "a halo in t" in warning
+    warning, *_ = run["warnings"]
+    assert (status, run["simd"], err.count(warning)) == (0, PATHS[1], 1)
+    assert f"{PATHS[0]} path is not used" in warning
+    assert "with a halo" in warning
     assert relative_error(np.load(tmp_path / "out/x_0000.npy").ravel(), small_sign() @ b) < 1e-10
     assert warning in finish(start("doctor", cwd=tmp_path, env=env))[1]
     assert cli("report", tmp_path / "out") == 0

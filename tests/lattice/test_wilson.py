@@ -13,6 +13,7 @@ from distrec.lattice.dirac import _stencil, formula
 from distrec.lattice.gauge.sequences import perturbed
 
 LATTICE = (4, 3, 5, 4)
+PATHS = {path for path, _, _ in _stencil.KERNELS}
 
 
 @pytest.fixture(scope="session")
@@ -27,14 +28,14 @@ def emulated_avx512(tmp_path_factory):
 
 @pytest.fixture(params=["portable", "avx2", "avx512"])
 def _each_path(request, monkeypatch, comm):
-    if request.param == "avx512" and "avx512" not in _stencil.PATHS:
+    if request.param == "avx512" and "avx512" not in PATHS:
         spec = importlib.util.spec_from_file_location(
             "_stencil", comm.on_root(lambda: request.getfixturevalue("emulated_avx512"))
         )
         emulated = importlib.util.module_from_spec(spec)
         monkeypatch.setattr(_stencil, "Stencil", emulated.Stencil)
-        monkeypatch.setattr(_stencil, "PATHS", emulated.PATHS)
-    elif request.param not in _stencil.PATHS:
+        monkeypatch.setattr(_stencil, "KERNELS", emulated.KERNELS)
+    elif request.param not in PATHS:
         pytest.skip(f"this processor has no {request.param}")
     monkeypatch.setenv("DISTREC_SIMD", request.param)
 
@@ -49,7 +50,7 @@ def test_gamma_matrices():
 
 @pytest.mark.mpi
 @pytest.mark.usefixtures("_each_path")
-@pytest.mark.parametrize("lattice", [(4, 3, 1, 4), (1, 4, 5, 2)])
+@pytest.mark.parametrize("lattice", [(4, 3, 1, 4), (1, 4, 5, 2), (3, 1, 5, 3), (2, 2, 2, 8)])
 def test_stencil_equals_the_dense_matrix(comm, lattice):
     U, psi, extra = links(lattice, 1.0), gaussian((*lattice[::-1], 4, 3)), gaussian((*lattice[::-1], 4, 3), 1)
     for form, boundary in (("D", "periodic"), ("Q", "antiperiodic"), ("Q2", "antiperiodic")):
@@ -64,6 +65,15 @@ def test_stencil_equals_the_dense_matrix(comm, lattice):
             x, out = A.layout.to_vector(psi[mine], complex), A.layout.to_vector(extra[mine], complex)
             A.apply(x, out, 0.3, -0.7, out)
             assert np.abs(A.layout.to_field(out) - (0.3 * exact.reshape(psi.shape) - 0.7 * extra)[mine]).max() < 1e-13
+            if single := A.compiled().single():
+                low, image, total = aligned_empty((3, A.size), np.complex64)
+                single.narrow(x, low)
+                image[...] = total[...] = low
+                single.fused(low, image, 0.3, -0.7, low, 0.2, 0.5, total)
+                for found, expected in ((image, 0.3 * exact.reshape(psi.shape) - 0.5 * psi), (total, 1.5 * psi)):
+                    single.widen(found, out)
+                    assert np.abs(A.layout.to_field(out) - expected[mine]).max() < 1e-5
+            assert single or lattice == (3, 1, 5, 3) or comm.size > 1
             A.close()
 
 
@@ -78,6 +88,25 @@ def test_stencil_equals_the_plain_operator(lattice):
     )
     assert np.abs(D @ psi - formula.wilson_dirac(gauge, 1 / 0.26 - 4, -0.2, psi)).max() < 1e-13
     D.close()
+
+
+@pytest.mark.mpi
+@pytest.mark.usefixtures("_each_path")
+def test_even_and_odd_sites_alone(comm):
+    lattice = (4, 8, 4, 6)
+    for grid in grids(comm, lattice):
+        gauge = read_gauge(links(lattice, 1.0), grid=grid)
+        Q = WilsonOperator(gauge, mass=-1.4, mu=0.3)
+        D, x, y = Q.dirac(0.2), Q.random(0), Q.random(1)
+        if D.has_parities:
+            Q.dirac(-4).apply(x, whole := y.copy())
+            odd = (sum(gauge.block.coordinate(mu) for mu in range(4)) % 2)[..., None, None]
+            for parity in (0, 1):
+                D.on_parity(parity, x, out := y.copy())
+                expected = np.where(odd == parity, Q.layout.to_field(whole), Q.layout.to_field(y))
+                assert np.array_equal(Q.layout.to_field(out), expected)
+        assert D.has_parities or comm.size > 2
+        Q.close()
 
 
 @pytest.mark.usefixtures("_each_path")

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 from distrec.arrays import Array
 from distrec.comm.layout import Layout
+from distrec.job.checkpoint import Learner
 from distrec.job.inputs import Inputs
 from distrec.krylov.result import Result
-from distrec.krylov.solver import Solver
 
 Row = dict[str, Any]
 
@@ -18,13 +18,13 @@ class Task(abc.ABC):
 
     Attributes
     ----------
-    solver : Solver
-        The one whose recycled space the checkpoints keep.
+    solver : Learner
+        The object inside the API whose state the checkpoints keep.
     has_outer_solver : bool
         Whether a linear solver runs around the matrix function, and needs memory of its own.
     """
 
-    solver: Solver
+    solver: Learner
     has_outer_solver: ClassVar[bool] = False
 
     def __init__(self, inputs: Inputs) -> None:

@@ -12,7 +12,7 @@ from distrec.krylov.result import Result
 class FunctionTask(Task):
     def __init__(self, inputs: Inputs) -> None:
         super().__init__(inputs)
-        self._api = RecycledFOM(self.job.function.function(), **self.keywords)
+        self._api = RecycledFOM(self.job.function.function(), count=inputs.source_count, **self.keywords)
         self.solver = self._api._solver
 
     def solve(self, A: Any, b: Array) -> Result:

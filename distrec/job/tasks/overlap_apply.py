@@ -12,7 +12,7 @@ from distrec.krylov.result import Result
 class OverlapApplyTask(Task):
     def __init__(self, inputs: Inputs) -> None:
         super().__init__(inputs)
-        self._api = Overlap(self.job.function.rho, **self.keywords)
+        self._api = Overlap(self.job.function.rho, count=inputs.source_count, **self.keywords)
         self.solver = self._api._operator.sign
 
     def solve(self, A: Any, b: Array) -> Result:

@@ -18,7 +18,7 @@ class OverlapSolveTask(Task):
     def __init__(self, inputs: Inputs) -> None:
         super().__init__(inputs)
         self._api = Overlap(self.job.function.rho, **self.keywords)
-        self.solver = self._api._operator.sign
+        self.solver = self._api._solver
         self._is_propagator = self.job.sources.kind == "point" and inputs.source_count == correlator.COLUMNS
 
     def solve(self, A: Any, b: Array) -> Result:

@@ -63,6 +63,7 @@ def combine(part: slice, coefficients: Array, *blocks: Array) -> Array:
         total = term if total is None else np.add(total, term, out=term)
         start += len(block)
     assert total is not None
+    assert start == len(coefficients)
     return total
 
 

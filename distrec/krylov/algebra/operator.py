@@ -46,6 +46,35 @@ class Operator(Protocol):
     def random(self, seed: int) -> Array:
         """A vector of independent Gaussian entries of mean square 1, whatever the ranks."""
 
+    def compiled(self) -> "Compiled | None":
+        """The same matrix with the operations of a compiled stencil, if it has one."""
+
+
+class Compiled(Operator, Protocol):
+    """A matrix whose product does the vector work of a recurrence on its way, and that may have a rougher twin."""
+
+    def fused(
+        self,
+        x: Array,
+        out: Array,
+        alpha: float = 1,
+        beta: float = 0,
+        y: Array | None = None,
+        gamma: float = 0,
+        weight: float = 0,
+        total: Array | None = None,
+    ) -> None:
+        """out = alpha A x + beta y + gamma out, and total += weight x, in one pass. Collective."""
+
+    def single(self) -> "Compiled | None":
+        """The same matrix on complex64 vectors, which have an order of their own. Collective."""
+
+    def narrow(self, x: Array, out: Array) -> None:
+        """Copy a vector of the matrix in double precision into one of this matrix."""
+
+    def widen(self, x: Array, out: Array) -> None:
+        """The inverse of `narrow`."""
+
 
 class Derived:
     """The base of operators that are polynomials in another one."""
@@ -71,6 +100,9 @@ class Derived:
 
     def random(self, seed: int) -> Array:
         return self.base.random(seed)
+
+    def compiled(self) -> Compiled | None:
+        return None
 
     def scratch(self, count: int, like: Array) -> Array:
         """Work vectors that last from one product to the next."""
@@ -106,6 +138,9 @@ class Timed(Derived):
         with self.comm.stopwatch("stencil"):
             self.base.apply(x, out, alpha, beta, y)
         self.comm.heartbeat()
+
+    def compiled(self) -> Compiled | None:
+        return self.base.compiled()
 
     def release(self) -> None:
         """Drop the matrix. What is known of it stays, which is all that a Ritz update needs."""

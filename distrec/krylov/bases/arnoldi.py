@@ -6,8 +6,9 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.algebra.blocks import chunks, combine, expand, inner
+from distrec.krylov.algebra.blocks import chunks, combine, expand, inner, norm
 from distrec.krylov.algebra.operator import EPS, Operator
+from distrec.krylov.algebra.precision import Products
 from distrec.krylov.algebra.small_matrix import SmallMatrix
 
 
@@ -29,7 +30,7 @@ class Arnoldi:
     """
 
     def __init__(self, A: Operator, start: Array, storage: Array) -> None:
-        self.A, self.storage = A, storage
+        self.A, self.storage, self.products = A, storage, Products(A)
         self.capacity = min(len(storage) - 1, A.global_size)
         self.storage[0] = start
         self._H = np.zeros((self.capacity + 1, self.capacity), start.dtype, order="F")
@@ -37,6 +38,13 @@ class Arnoldi:
         self.invariant = False
         self.norm = 0.0
         self._cross: list[Array] = []
+
+    @classmethod
+    def after(cls, A: Operator, storage: Array, known: int) -> "Arnoldi":
+        """A process whose basis begins with the first rows of `storage`, which are orthonormal. Call `go_on_from`."""
+        arnoldi = cls(A, storage[0], storage)
+        arnoldi.j = known
+        return arnoldi
 
     @property
     def V(self) -> Array:
@@ -76,7 +84,7 @@ class Arnoldi:
         With `companions`, the step's first reduction also brings V_j* companions up to date. Asking for
         that only when it is needed lets many rows share one pass over memory.
         """
-        self.A.apply(self.storage[self.j], self.storage[self.j + 1])
+        self.products.for_step(self.j).apply(self.storage[self.j], self.storage[self.j + 1])
         with self.A.comm.stopwatch("orthogonalisation"):
             self._orthogonalise(companions)
 
@@ -97,13 +105,15 @@ class Arnoldi:
             w[part] -= h @ V[:, part]
             sums += inner(self.storage[: j + 1, part], w[part])
         sums = comm.sum(sums)
-        correction, before = sums[:j], sums[j].real
+        correction, before = sums[:j], float(sums[j].real)
         if not math.isfinite(before):
             raise InputError("a product with the matrix gave NaN or infinite entries.")
         after = math.sqrt(max(before - np.vdot(correction, correction).real, 0))
         h += correction
         self.norm = max(self.norm, math.hypot(np.linalg.norm(h), after))
-        self.invariant = comm.agree(j == self.A.global_size or after <= EPS * self.norm or 2 * after**2 < before)
+        self.invariant = comm.agree(
+            j == self.A.global_size or after <= np.finfo(w.dtype).eps * self.norm or 2 * after**2 < before
+        )
 
         if self.invariant:
             w[:], after = 0, 0
@@ -112,6 +122,19 @@ class Arnoldi:
                 np.multiply(w[part] - correction @ V[:, part], 1 / after, out=w[part])
         self._H[:j, j - 1], self._H[j, j - 1] = h, after
         self.j = j
+
+    def go_on_from(self, vector: Array) -> Array:
+        """Replace v_{j+1} by the part of a vector outside V_j. Returns its coefficients in V_{j+1}. Collective."""
+        comm, V, w = self.A.comm, self.storage[: self.j], self.storage[self.j]
+        w[...], coefficients = vector, np.zeros(self.j + 1, w.dtype)
+        for _ in range(2 if self.j else 0):
+            h = comm.sum(inner(V, w))
+            w -= expand(h, V)
+            coefficients[:-1] += h
+        coefficients[-1] = length = comm.agree(norm(comm, w))
+        w /= length or 1
+        self._H[self.j], self.invariant = 0, False
+        return coefficients
 
     def restart(self, Y: Array) -> None:
         """Keep only V_j Y and v_{j+1}, for orthonormal Y that span an invariant subspace of H_j.
@@ -125,14 +148,14 @@ class Arnoldi:
         self.storage[kept] = self.storage[j]
         self._H[...] = 0
         self._H[: kept + 1, :kept] = H
-        self.j, self._cross = kept, []
+        self.j, self._cross, self.products = kept, [], Products(self.A)
 
     def cross(self, companions: Array) -> Array:
         """V_j* companions. Collective, but free if the last step was given the same companions."""
         known = sum(map(len, self._cross))
         if known < self.j:
             self._cross.append(self.A.comm.sum(inner(self.storage[known : self.j], companions)))
-        return np.concatenate(self._cross)
+        return np.concatenate(self._cross)[: self.j]
 
 
 class ShiftedResidual:

@@ -21,11 +21,12 @@ class Lanczos:
 
     The basis loses its orthogonality, but A V_j = V_{j+1} T still holds to rounding, and f(A)b and its
     error estimate need no more (Druskin, Greenbaum and Knizhnerman, SIAM J. Sci. Comput. 19, 1998).
-    Once the storage is full, its last three rows go round, and `expand` makes the lost vectors again.
+    Once the storage is full, its last three rows become a ring buffer, and `expand` makes the lost vectors again.
     """
 
     def __init__(self, arnoldi: Arnoldi, storage: Array, max_steps: int) -> None:
         self.A, self.j, self.norm, self.invariant = arnoldi.A, arnoldi.j, arnoldi.norm, arnoldi.invariant
+        self.products = arnoldi.products
         self._storage, self._max_steps = storage, min(max_steps, MOST_STEPS)
         self._alpha: list[float] = arnoldi.H.diagonal().real.tolist()
         self._beta: list[float] = arnoldi.H.diagonal(-1).real.tolist()
@@ -34,7 +35,7 @@ class Lanczos:
 
     @staticmethod
     def last_handover(storage: Array) -> int:
-        """The last Arnoldi step after which the recurrence can take over. Later vectors go round."""
+        """The last Arnoldi step after which the recurrence can take over. Later vectors are in the ring."""
         return len(storage) - 3
 
     @property
@@ -55,7 +56,7 @@ class Lanczos:
     def step(self) -> None:
         """Collective."""
         comm, j = self.A.comm, self.j
-        if j == self._kept + 2:  # the next vector overwrites the first that goes round
+        if j == self._kept + 2:  # the next vector overwrites the first of the ring
             self._seed = self._vector(self._kept).copy()
         v, w = self._vector(j), self._begin(j)
         with comm.stopwatch("orthogonalisation"):
@@ -91,7 +92,8 @@ class Lanczos:
     def _begin(self, j: int) -> Array:
         """A v_j - beta_{j-1} v_{j-1}, in the place of the next vector."""
         w = self._vector(j + 1)
-        self.A.apply(self._vector(j), w, 1, *((-self._beta[j - 1], self._vector(j - 1)) if j else (0, None)))
+        before = (-self._beta[j - 1], self._vector(j - 1)) if j else (0, None)
+        self.products.for_step(j).apply(self._vector(j), w, 1, *before)
         return w
 
 

@@ -12,7 +12,7 @@ from distrec.comm import petsc
 from distrec.comm.communicator import Communicator
 
 Multiply = Callable[[Array, float], Array]
-Precondition = Callable[[Array], Array]
+Precondition = Callable[[Array, float], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,7 @@ def solve(
 
     `multiply(z, weight)` returns A z, and is told the weight with which its error will enter the true
     residual: about the residual norm at that step (Simoncini and Szyld, SIAM J. Sci. Comput. 25, 2003).
+    `precondition(v, residual)` is told that norm too.
     """
     if comm.size > 1 or petsc.has_complex():
         return _by_petsc(comm, multiply, precondition, b, atol, restart, max_steps)
@@ -61,7 +62,7 @@ def _by_petsc(
 
     def apply_preconditioner(v: Array, out: Array) -> None:
         nonlocal weight
-        out[...], weight = precondition(v), residual
+        out[...], weight = precondition(v, residual), residual
 
     def apply_matrix(z: Array, out: Array) -> None:
         # A product that follows no preconditioning recomputes the residual at a restart, and must be accurate.
@@ -69,7 +70,7 @@ def _by_petsc(
         out[...], weight = multiply(z, weight), 1.0
 
     x, steps, failure = petsc.fgmres(comm, apply_matrix, apply_preconditioner, monitor, b, atol, restart, max_steps)
-    return Cycle(x, steps, failure and f"PETSc's solver ended with {failure}")
+    return Cycle(x, steps, f"PETSc's solver ended with {failure}" if failure and steps < max_steps else None)
 
 
 def _by_scipy(
@@ -84,7 +85,7 @@ def _by_scipy(
     def apply_preconditioner(v: Array) -> Array:
         nonlocal s
         s = v.copy() if last is None else s - np.conj(np.vdot(s, last) / np.vdot(v, last)) * v
-        return precondition(v)
+        return precondition(v, float(np.linalg.norm(b) / np.linalg.norm(s)))
 
     def apply_matrix(z: Array) -> Array:
         nonlocal last, steps

@@ -1,7 +1,8 @@
 """The policy that a solver gets for its settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from distrec.krylov.policy.deflation import DeflationPolicy
 from distrec.krylov.policy.degree import DegreePolicy
 from distrec.krylov.policy.records import Outcome, Problem, Update, Use
 from distrec.krylov.policy.recycling import RecyclingPolicy
@@ -13,11 +14,24 @@ from distrec.krylov.settings import Settings
 class Policy:
     degree: DegreePolicy
     recycling: RecyclingPolicy
+    deflation: DeflationPolicy = field(default_factory=DeflationPolicy)
 
     @classmethod
     def for_settings(cls, settings: Settings) -> "Policy":
         recycling = _AsInThePaper if settings.steps else RecyclingPolicy
         return cls(DegreePolicy(settings.forced_degree), recycling(settings))
+
+    def matrix_changed(self, has_U: bool) -> bool:
+        """Returns whether to keep U."""
+        self.degree.matrix_changed()
+        self.deflation.matrix_changed()
+        return self.recycling.keeps_U_for_new_matrix(has_U)
+
+    def review(self, problem: Problem, schedule: Schedule, outcome: Outcome) -> Update:
+        """After a problem that rFOM solved."""
+        self.degree.review(outcome)
+        self.deflation.note_rfom(outcome.steps * (4 * outcome.degree + 2))
+        return self.recycling.review(problem, schedule, outcome)
 
 
 class _AsInThePaper(RecyclingPolicy):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Problem:
-    """A problem g(B) b, before its first step.
+    """A problem before its first step, in terms of the matrix B and the function g that the transform made of it.
 
     Attributes
     ----------
@@ -19,6 +19,10 @@ class Problem:
         Whether g has a singularity. FOM's residual there then tells when a test is likely to pass.
     most_recycled : int
         The vectors of U that fit in memory.
+    single_error : float
+        The rounding error of a product in single precision. Infinite if that is not to be had.
+    last : bool
+        Whether it is known that no further problem will have this matrix.
     """
 
     rows: int
@@ -28,6 +32,8 @@ class Problem:
     singular: bool
     tolerance: float
     most_recycled: int
+    single_error: float = math.inf
+    last: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """From one problem to the next: whether to use U, whether to update it, and its size k.
 
-The decisions rest on the pace of the problems so far, which is their steps for each factor e of error. A problem
-with `digits` = log(1/tolerance) is expected to take pace * digits steps.
+The decisions rest on the pace of the problems so far, which is steps / ln(1/tolerance). That logarithm is called
+`log_reduction` here.
 """
 
 import enum
@@ -20,10 +20,14 @@ _PATIENCE, _IMPROVEMENT = 3, 0.98
 _HOPE, _HOPE_IF_HARD = 0.7, 4
 # The first problem with U is expected to take this share of the steps without.
 _FIRST_GAIN = 0.85
-# Problems with at least this share of the digits of the most accurate one are comparable to it.
+# Problems with at least this share of the log_reduction of the most accurate one are comparable to it.
 _COMPARABLE = 0.7
 # U may move to a new matrix if a problem takes this many steps for each of its vectors.
 _STEPS_PER_MOVED_VECTOR = 4
+# While U is learnt on a problem of more steps than this, the first test comes at this share of the last one's steps.
+_HARD, _EARLY = 50, 0.65
+# The error that single precision adds is taken to be this many times a product's, times the error at the change.
+_SINGLE_CAUTION = 100
 
 
 class Stage(enum.Enum):
@@ -45,21 +49,21 @@ class Paces:
         The pace without U, and with U lately and at best. Infinite until it has been measured.
     unimproved, uses : float
         The problems with U since the best one, and in all.
-    digits : float
-        Those of the most accurate problem. Much rougher ones are not measured.
+    log_reduction : float
+        That of the most accurate problem. Much rougher ones are not measured.
     """
 
     cold: float = math.inf
     latest: float = math.inf
     best: float = math.inf
     unimproved: float = 0
-    digits: float = 0
+    log_reduction: float = 0
     uses: float = 0
 
     @property
     def cold_steps(self) -> float:
         """Those of an accurate problem without U, or 0 if none has been measured."""
-        return self.cold * self.digits if self.cold < math.inf else 0
+        return self.cold * self.log_reduction if self.cold < math.inf else 0
 
 
 class RecyclingPolicy:
@@ -71,6 +75,7 @@ class RecyclingPolicy:
         self._problems = 0  # on this matrix
         self._wants_basis = True  # whether a U made from the present problem would be used
         self._matrices_to_skip = self._last_skip = 0  # before the next trial, after one that failed
+        self._caution = _SINGLE_CAUTION
 
     @property
     def k(self) -> int:
@@ -89,7 +94,7 @@ class RecyclingPolicy:
         self._wants_basis = self._problems != 1 or (affordable and self._matrices_to_skip == 0)
         self._problems = 0
         self.stage = Stage.TRIAL if keeps else Stage.COLD
-        self.paces = Paces(self.paces.cold, digits=self.paces.digits) if keeps and has_U else Paces()
+        self.paces = Paces(self.paces.cold, log_reduction=self.paces.log_reduction) if keeps and has_U else Paces()
         return keeps
 
     def use(self, problem: Problem, *, given: bool) -> Use:
@@ -99,31 +104,41 @@ class RecyclingPolicy:
             self._wants_basis |= self._problems > 1
             return Use.RECYCLE
         self._wants_basis = False
-        return Use.SET_ASIDE if self._pays(problem, self.paces.digits) else Use.DROP
+        return Use.SET_ASIDE if self._pays(problem, self.paces.log_reduction) else Use.DROP
 
     def schedule(self, problem: Problem, recycled: int) -> Schedule:
         """For a problem with this many vectors in U. Its first test comes when U is likely to have done its work."""
         pace = self.paces.latest if self.paces.latest < math.inf else _FIRST_GAIN * self.paces.cold
         first = 8 if pace == math.inf else max(1, math.ceil(pace * -math.log(problem.tolerance)))
-        if not self._uses_lanczos(problem):
-            return Schedule(problem, first, math.inf)
-        needs_basis = recycled or (self._wants_basis and problem.most_recycled)
-        return Schedule(problem, first, costs.affordable_arnoldi_steps(problem) if needs_basis else 0)
+        first = (
+            math.ceil(_EARLY * first) if self.stage is not Stage.SETTLED and self.paces.cold_steps > _HARD else first
+        )
+        needs_basis = recycled or (self._wants_basis and problem.most_recycled and not problem.last)
+        arnoldi_steps = costs.affordable_arnoldi_steps(problem) if needs_basis else 0
+        schedule = Schedule(problem, first, arnoldi_steps if self._uses_lanczos(problem) else math.inf)
+        self._plan_precision(schedule, problem, recycled)
+        return schedule
+
+    def distrust_single(self) -> None:
+        """Steps in single precision have spoiled a result, so they will start later."""
+        self._caution *= _SINGLE_CAUTION
 
     def review(self, problem: Problem, schedule: Schedule, outcome: Outcome) -> Update:
         """Measure a problem, and learn from it unless U has settled."""
         if schedule.drifted:  # the steps say nothing of U, and Ritz vectors made with this C would be spoiled
             return Update(refresh=True)
-        digits, set_aside = -math.log(outcome.tolerance), outcome.held and not outcome.recycled
-        if problem.most_recycled and (digits < _COMPARABLE * self.paces.digits or set_aside):
+        log_reduction, set_aside = -math.log(outcome.tolerance), outcome.held and not outcome.recycled
+        if problem.most_recycled and (log_reduction < _COMPARABLE * self.paces.log_reduction or set_aside):
             return Update()
-        self.paces.digits = max(self.paces.digits, digits)
+        self.paces.log_reduction = max(self.paces.log_reduction, log_reduction)
         steps = outcome.steps if outcome.restarts else min(max(schedule.needed, 1), outcome.steps)
         if outcome.recycled:
-            self._measure_with_U(steps, digits, outcome.recycled)
+            self._measure_with_U(steps, log_reduction, outcome.recycled)
         else:
-            self.stage, self.paces.cold, self.paces.unimproved = Stage.COLD, steps / digits, 0
-        return Update(None if self.stage is Stage.SETTLED else min(problem.most_recycled, self.k))
+            self.stage, self.paces.cold, self.paces.unimproved = Stage.COLD, steps / log_reduction, 0
+        if self.stage is Stage.SETTLED:
+            return Update()
+        return Update(min(problem.most_recycled, self.k), refresh=schedule.went_single and schedule.single_from > 0)
 
     def start_afresh(self) -> None:
         self.stage, self.paces, self._wants_basis = Stage.COLD, Paces(), True
@@ -137,10 +152,28 @@ class RecyclingPolicy:
         self._problems = 1 + int(self.paces.uses)
         self.stage = self._stage_with_U() if self.paces.uses else Stage.COLD
 
-    def _measure_with_U(self, steps: float, digits: float, k: int) -> None:
-        paces, pace = self.paces, steps / digits
+    def _plan_precision(self, schedule: Schedule, problem: Problem, recycled: int) -> None:
+        """Single precision starts when the error has fallen so far that its rounding no longer matters.
+
+        C would inherit that rounding. So a problem that will update U stays in double, unless it is rough enough
+        to be in single throughout.
+        """
+        if problem.single_error == math.inf or not problem.singular:
+            return
+        error = problem.tolerance / (self._caution * problem.single_error)
+        comparable = -math.log(problem.tolerance) >= _COMPARABLE * self.paces.log_reduction
+        learns = problem.most_recycled and schedule.arnoldi_steps and comparable and not problem.last
+        if error >= 1:
+            schedule.single_from = 0
+        elif not learns or (recycled and self.stage is Stage.SETTLED):
+            schedule.single_below = error
+            if recycled and self.paces.latest < math.inf:
+                schedule.single_from = self.paces.latest * -math.log(error)
+
+    def _measure_with_U(self, steps: float, log_reduction: float, k: int) -> None:
+        paces, pace = self.paces, steps / log_reduction
         if self.stage is Stage.TRIAL:
-            repaid = paces.cold * digits - steps > k
+            repaid = paces.cold * log_reduction - steps > k
             self._matrices_to_skip = self._last_skip = 0 if repaid else 2 * self._last_skip + 1
         paces.uses += 1
         paces.latest, paces.unimproved = pace, paces.unimproved + 1
@@ -151,15 +184,17 @@ class RecyclingPolicy:
     def _stage_with_U(self) -> Stage:
         return Stage.LEARNING if self.paces.unimproved < _PATIENCE else Stage.SETTLED
 
-    def _pays(self, problem: Problem, digits: float) -> bool:
+    def _pays(self, problem: Problem, log_reduction: float) -> bool:
         """A k that the user chose is always used, but for problems much rougher than those it was made on."""
         paces = self.paces
-        if paces.cold == math.inf or (self._settings.recycle != "auto" and digits >= _COMPARABLE * paces.digits):
+        if paces.cold == math.inf or (
+            self._settings.recycle != "auto" and log_reduction >= _COMPARABLE * paces.log_reduction
+        ):
             return True
-        cold = paces.cold * digits
+        cold = paces.cold * log_reduction
         hope = min(_HOPE, _HOPE_IF_HARD / math.sqrt(paces.cold_steps))
         to_come = 0 if self.stage is Stage.SETTLED else (1 - hope) * _HOPE**paces.uses
-        warm = min(paces.latest * digits, cold) * (1 - to_come)
+        warm = min(paces.latest * log_reduction, cold) * (1 - to_come)
         return costs.recycling_saves(problem, cold, warm, self.k, lanczos=self._uses_lanczos(problem))
 
     def _uses_lanczos(self, problem: Problem) -> bool:

@@ -24,14 +24,18 @@ class Polynomial:
     roots: Array
 
     @classmethod
+    def with_roots(cls, at_zero: float, roots: Array) -> "Polynomial":
+        """From all its roots, in any order."""
+        return cls(at_zero, _leja(roots[roots.imag >= 0].astype(complex)))
+
+    @classmethod
     def interpolating(cls, degree: int, low: float, top: float) -> "Polynomial":
         """The interpolant of z^(-1/2) at the Chebyshev points of [low, top].
 
         Those points suit not only the interval but all ellipses with its ends as foci.
         """
         q = Chebyshev.interpolate(lambda z: z**-0.5, degree, [low, top])
-        roots = q.roots().astype(complex)
-        shape = cls(1.0, _leja(roots[roots.imag >= 0]))
+        shape = cls.with_roots(1.0, q.roots())
         middle = (low + top) / 2
         return cls(q(middle) / float(shape(np.array([middle]))[0].real), shape.roots)
 

@@ -1,10 +1,16 @@
 """f(A) b rewritten as after(g(B) before(b)), the form that the iteration solves."""
 
+import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 from distrec.arrays import Array
 from distrec.krylov.algebra.blocks import normalised
 from distrec.krylov.algebra.operator import Operator, Square, product
+from distrec.krylov.algebra.precision import Narrowed
 from distrec.krylov.functions.base import Function, OutsideDomain
 from distrec.krylov.functions.named import Power, Sign, takes_polynomial
 from distrec.krylov.polynomial.factored_operator import Product, Stage
@@ -21,12 +27,27 @@ class Transform:
     ----------
     after : Operator or None
         Only the sign function has one, and it is a square root of B.
+    q : Polynomial or None
+        The preconditioning polynomial in B.
+    in_single : callable or None
+        Makes B with its products in single precision, or None if no kernel can do that.
     """
 
     B: Operator
     g: Function
     before: Operator | None = None
     after: Operator | None = None
+    q: Polynomial | None = None
+    in_single: Callable[[], Operator | None] | None = None
+
+    @property
+    def single_error(self) -> float:
+        """The rounding error of a product with B in single precision, relative to |B|. Infinite if there is none.
+
+        On Wilson operators it was measured to grow about as the square root of the degree, and to stay below half of this.
+        """
+        degree = self.q.degree if self.q else 0
+        return 2 * float(np.finfo(np.float32).eps) * (2 + degree) if self.in_single else math.inf
 
     def start(self, b: Array) -> tuple[Array, float]:
         """The first Krylov vector for |b| = 1, and the length that it had before it was normalised. Collective."""
@@ -45,18 +66,27 @@ def preconditioned_operator(f: Function | Sign, A: Operator) -> Operator | None:
     return A if takes_polynomial(f) else None
 
 
-def transform(f: Function | Sign, A: Operator, q: Polynomial | None, *, as_in_paper: bool = False) -> Transform:
+def transform(
+    f: Function | Sign, A: Operator, q: Polynomial | None, *, as_in_paper: bool = False, single: bool = False
+) -> Transform:
     """With P = A q(A^2), sign(A) = P (P^2)^(-1/2). With B = A q(A)^2, A^p = B^p q(A)^(-2p).
 
     The paper applies P first. Applied last, it lets the Krylov space see an eigenvalue near 0 with its
-    full weight in b, and so the error estimate cannot overlook one.
+    full weight in b, and so the error estimate cannot overlook one. `single` allows steps in single precision.
     """
+    compiled = A.compiled() if single else None
+
+    def in_single() -> Operator | None:
+        rough = compiled and compiled.single()
+        return Narrowed(transform(f, rough, q).B, rough) if rough else None
+
+    make = functools.partial(Transform, q=q, in_single=in_single if compiled else None)
     if isinstance(f, Sign):
         half = [*(q.stages(Square(A)) if q else []), Stage(A)]
         B, P = Product(A, half + half), Product(A, half)
-        return Transform(B, _INVSQRT, before=P) if as_in_paper else Transform(B, _INVSQRT, after=P)
+        return make(B, _INVSQRT, before=P) if as_in_paper else make(B, _INVSQRT, after=P)
     if q is None:
-        return Transform(A, f)
+        return make(A, f)
     factor = q.stages(A)
     B = Product(A, [*factor, Stage(A), *factor])
-    return Transform(B, f, before=Product(A, factor if f == _INVSQRT else factor + factor))
+    return make(B, f, before=Product(A, factor if f == _INVSQRT else factor + factor))

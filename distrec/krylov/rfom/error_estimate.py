@@ -88,7 +88,7 @@ def approximate(problem: Transform, projection: Projection) -> Approximation:
         truncation = np.sqrt(np.abs(projection.residual_gram(differences).diagonal()).max())
         fresh, actual = (
             PRODUCT_ERROR * krylov.norm * np.linalg.norm(noise, axis=0).max()
-            for noise in (projection.raw(differences), projection.noise(differences))
+            for noise in (projection.fresh_noise(differences), projection.noise(differences))
         )
         rounding = actual + PRODUCT_ERROR * np.linalg.norm(sensitivity * projection.raw(y))
     errors = (truncation, rounding, actual - fresh) if math.isfinite(truncation + rounding) else (math.inf, 0, 0)

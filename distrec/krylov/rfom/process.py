@@ -1,14 +1,16 @@
 """The Krylov steps of one problem, and the projections on what they have built."""
 
 import math
+from dataclasses import replace
 
 from distrec.arrays import Array
 from distrec.krylov.bases.arnoldi import Arnoldi, ShiftedResidual
 from distrec.krylov.bases.lanczos import Lanczos
+from distrec.krylov.policy.records import Test
 from distrec.krylov.policy.schedule import Schedule
 from distrec.krylov.polynomial.transform import Transform
 from distrec.krylov.rfom.domain import check_domain
-from distrec.krylov.rfom.error_estimate import Approximation, approximate
+from distrec.krylov.rfom.error_estimate import PRODUCT_ERROR, Approximation, approximate
 from distrec.krylov.rfom.projection import Augmented, Projection
 from distrec.krylov.rfom.recycled_space import RecycledSpace
 from distrec.krylov.rfom.restart import Restarted
@@ -24,6 +26,8 @@ class Process:
     ----------
     residual : float
         That of FOM for the linear system at g's singularity. Infinite if g has none.
+    recycled_test_is_due : bool
+        Whether to project on U + K_j now. If so, V*U and V*C were summed along with the last step's inner products.
     """
 
     def __init__(
@@ -37,6 +41,8 @@ class Process:
     ) -> None:
         self._problem, self._storage, self._schedule, self._max_steps = problem, storage, schedule, max_steps
         self.space, self.residual, self._least_error = space, math.inf, math.inf
+        self.recycled_test_is_due, self._first_cycle_rounding = False, 0.0
+        self._took_rough_steps = False
         last = int(min(schedule.arnoldi_steps, max_steps, len(storage) - 1))
         if problem.B.hermitian and last < max_steps:
             last = min(last, Lanczos.last_handover(storage))
@@ -59,48 +65,68 @@ class Process:
         later = self._restarted or (self._krylov if isinstance(self._krylov, Lanczos) else None)
         return self._krylov.invariant or self.steps >= self._max_steps or bool(later and later.exhausted)
 
-    def step(self) -> bool:
-        """Take a step, or once there are restarts a whole cycle. Returns whether to project on U + K_j now."""
-        arnoldi, comm = self._arnoldi, self._problem.B.comm
+    def step(self) -> None:
+        """Take a step, or once there are restarts a whole cycle."""
+        arnoldi, comm, self.recycled_test_is_due = self._arnoldi, self._problem.B.comm, False
         if self._restarted:
             self._restarted.cycle(self._schedule.cycle(arnoldi.capacity))
-            return False
+            return
         if self._krylov is arnoldi and arnoldi.exhausted:
             if not self._problem.B.hermitian:
+                if self._took_rough_steps:  # the restarts' own estimate assumes double precision
+                    self._first_cycle_rounding = approximate(self._problem, Projection(arnoldi)).rounding
                 self._restarted = Restarted(self._problem, arnoldi, self._max_steps)
-                return False
+                return
             self._krylov = Lanczos(arnoldi, self._storage, self._max_steps)
 
+        self._choose_precision()
         space = self.space if self._krylov is arnoldi else None
         if space and (arnoldi.j + 1 == arnoldi.capacity or self._schedule.tests_recycled(arnoldi.j + 1)):
             arnoldi.step(space.vectors)
+            self.recycled_test_is_due = not arnoldi.invariant
         else:
-            space = None
             self._krylov.step()
         if self._shifted:
             self.residual = comm.agree(self._shifted.update(self._krylov.last_column))
         comm.status["error"] = self.steps, min(self.residual, self._least_error)
-        return bool(space) and not arnoldi.invariant
 
     def plain_test_is_due(self, tolerance: float) -> bool:
         must = self.exhausted or self._restarted is not None
         return must or self._schedule.tests_plain(self.steps, self.residual, tolerance)
 
-    def project_with_U(self) -> Approximation:
-        """The approximation from U + K_j."""
+    def project_with_U(self, tolerance: float) -> Approximation:
+        """The approximation from U + K_j. The schedule hears how it compares with the tolerance."""
         assert self.space
         if self.exhausted:
             check_domain(self._problem.g, Projection(self._arnoldi))
-        return self._noted(approximate(self._problem, Augmented(self._arnoldi, self.space)))
-
-    def project(self, cycle_tolerance: float) -> Approximation:
-        """The approximation from K_j alone, or after restarts the sum of all cycles'."""
-        if self._restarted:
-            return self._noted(self._restarted.add_correction(cycle_tolerance))
-        projection = Projection(self._krylov)
-        check_domain(self._problem.g, projection)
-        return self._noted(approximate(self._problem, projection))
-
-    def _noted(self, approximation: Approximation) -> Approximation:
-        self._least_error = min(self._least_error, approximation.error)
+        approximation = approximate(self._problem, Augmented(self._arnoldi, self.space))
+        self._schedule.note_recycled(self._summary(approximation, tolerance))
         return approximation
+
+    def project(self, tolerance: float, cycle_tolerance: float) -> Approximation:
+        """The same for K_j alone, or after restarts for the sum of all cycles."""
+        if self._restarted:
+            approximation = self._restarted.add_correction(cycle_tolerance)
+            approximation = replace(approximation, rounding=approximation.rounding + self._first_cycle_rounding)
+        else:
+            check_domain(self._problem.g, projection := Projection(self._krylov))
+            approximation = approximate(self._problem, projection)
+        self._schedule.note_plain(self._summary(approximation, tolerance))
+        return approximation
+
+    def finish(self) -> bool:
+        """Let go of the single-precision matrix. Returns whether any step used it."""
+        self._krylov.products.release()
+        return self._took_rough_steps
+
+    def _choose_precision(self) -> None:
+        in_single, error = self._problem.in_single, self._problem.single_error
+        wanted = in_single and not self._took_rough_steps and self._schedule.goes_single(self.steps, self.residual)
+        if wanted and in_single and (rough := in_single()):
+            self._krylov.products.roughen(self.steps, rough, error / PRODUCT_ERROR)
+            self._took_rough_steps = True
+
+    def _summary(self, approximation: Approximation, tolerance: float) -> Test:
+        self._least_error = min(self._least_error, approximation.error)
+        errors = approximation.truncation, approximation.rounding, approximation.drift
+        return Test(self.steps, tolerance, *errors, self.residual)

@@ -35,7 +35,12 @@ class Projection:
     space: RecycledSpace | None = None
 
     def __init__(self, krylov: Arnoldi | Lanczos) -> None:
-        self.krylov = krylov
+        self.krylov, self._made_at = krylov, (krylov.j, krylov.remainder)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the process has neither gone on nor restarted since."""
+        return self._made_at == (self.krylov.j, self.krylov.remainder)
 
     @cached_property
     def small(self) -> SmallMatrix:
@@ -58,7 +63,11 @@ class Projection:
 
     def noise(self, Y: Array) -> Array:
         """A matrix whose columns' norms model the error of the stored A W Y, in units of one product's error."""
-        return Y
+        return self.fresh_noise(Y)
+
+    def fresh_noise(self, Y: Array) -> Array:
+        """What `noise` would be if C had just been formed by products."""
+        return self.krylov.products.weighted(self.raw(Y), self.krylov.j)
 
     def restricted_to(self, Y: Array, room: int) -> RecycledSpace:
         """The recycled space with U = W Y, in the old one's memory if that fits. Needs no product with A.
@@ -90,12 +99,13 @@ class Augmented(Projection):
     space: RecycledSpace
 
     def __init__(self, arnoldi: Arnoldi, space: RecycledSpace) -> None:
-        self.krylov, self.space = arnoldi, space
+        super().__init__(arnoldi)
+        self.space = space
         with arnoldi.A.comm.stopwatch("recycling"):
             self._T, G = _augment(arnoldi, space)
         with arnoldi.A.comm.stopwatch("small_dense"):
             exact = arnoldi.A.comm.agree(bool(np.linalg.norm(space.drift, 2) < _LITTLE_DRIFT))
-            self.small = SmallMatrix(G, arnoldi.A.hermitian and exact)
+            self.small = SmallMatrix(G, arnoldi.A.hermitian and exact and arnoldi.products.are_exact)
 
     def raw(self, Y: Array) -> Array:
         return self._T @ Y
@@ -117,8 +127,7 @@ class Augmented(Projection):
         return comm.sum(gram)
 
     def noise(self, Y: Array) -> Array:
-        raw = self.raw(Y)
-        return np.concatenate([raw, self.space.drift @ raw[self.krylov.j :]])
+        return np.concatenate([self.fresh_noise(Y), self.space.drift @ self.raw(Y)[self.krylov.j :]])
 
 
 def _augment(arnoldi: Arnoldi, space: RecycledSpace) -> tuple[Array, Array]:
@@ -144,7 +153,8 @@ def _augment(arnoldi: Arnoldi, space: RecycledSpace) -> tuple[Array, Array]:
     # A second Gram-Schmidt pass, on the small matrices: Z - V (V*Z) is orthogonal to V.
     VZ = ZV[:, :j].conj().T
     to_Z[:j] -= VZ
-    Y = comm.agree(_orthonormalise(ZZ - ZV[:, :j] @ VZ, space.drift @ X))
+    rough_steps = arnoldi.products.weighted(to_Z[:j], j) - to_Z[:j]
+    Y = comm.agree(_orthonormalise(ZZ - ZV[:, :j] @ VZ, np.concatenate([space.drift @ X, rough_steps])))
     T = np.block([[np.eye(j), to_Z[:j] @ Y], [np.zeros((k, j)), X @ Y]])
 
     # The rows of W* [V_{j+1}, C], and the columns of A W in terms of [V_{j+1}, C].

@@ -87,8 +87,10 @@ class Recycler:
 
     def update(self, projection: Projection, g: Function, update: Update) -> None:
         """After a problem that ended with this projection. One by Lanczos has no basis to take Ritz vectors from."""
-        if space := self._space:
-            self._stale |= update.refresh or space.comm.agree(bool(np.linalg.norm(space.drift, 2) > _MUCH_DRIFT))
+        space = self._space
+        self._stale |= update.refresh
+        if space:
+            self._stale |= space.comm.agree(bool(np.linalg.norm(space.drift, 2) > _MUCH_DRIFT))
         if update.k == 0:
             self._space = None
         elif update.k and isinstance(projection.krylov, Arnoldi):

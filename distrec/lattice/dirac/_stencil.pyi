@@ -1,13 +1,15 @@
 from distrec.arrays import Array
 
-PATHS: tuple[str, ...]
+KERNELS: tuple[tuple[str, int, int], ...]
 
 class Stencil:
     def __new__(
         cls,
-        path: str,
+        kernel: tuple[str, int, int],
         links: Array,
+        moves: bytes,
         extents: tuple[int, ...],
+        cuts: tuple[int, ...],
         split: tuple[bool, ...],
         stream: bool,
         diagonal: float,
@@ -15,8 +17,22 @@ class Stencil:
         lower_sign: float,
         /,
     ) -> Stencil: ...
+    def face_bytes(self) -> tuple[int, ...]: ...
     def pack(self, x: Array, halo: Array, /) -> None: ...
     def sweep(
-        self, x: Array, out: Array, alpha: float, beta: float, y: Array | None, part: int, parts: int, /
+        self,
+        x: Array,
+        out: Array,
+        alpha: float,
+        beta: float,
+        y: Array | None,
+        gamma: float,
+        z: Array | None,
+        weight: float,
+        total: Array | None,
+        parity: int,
+        part: int,
+        parts: int,
+        /,
     ) -> None: ...
-    def unpack(self, halo: Array, out: Array, alpha: float, /) -> None: ...
+    def unpack(self, halo: Array, out: Array, alpha: float, parity: int, /) -> None: ...

@@ -1,7 +1,6 @@
 """The critical hopping parameter."""
 
-from distrec.krylov.algebra.operator import Timed
-from distrec.krylov.bases.leftmost_eigenvalue import leftmost_eigenvalue
+from distrec.krylov.bases.krylov_schur import leftmost_eigenvalue
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.gauge.field import GaugeField
 
@@ -20,6 +19,6 @@ def critical_kappa(gauge: GaugeField, *, mu: float = 0.0, boundary: str = "antip
         1/(2 (4 - Re z)), where z is the leftmost eigenvalue of D at mass 0.
     """
     D = WilsonOperator(gauge, mass=0, mu=mu, boundary=boundary, form="D")
-    z = leftmost_eigenvalue(Timed(D, hermitian=False))
+    z = leftmost_eigenvalue(D)
     D.close()
     return 1 / (2 * (4 - z.real))

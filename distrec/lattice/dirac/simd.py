@@ -1,69 +1,79 @@
-"""The choice of the stencil's SIMD path: the widest one that passes its checks."""
+"""The choice of a kernel: the widest that all ranks have, and that passes its checks."""
 
 import functools
 import os
 import socket
 import warnings
 from collections.abc import Callable
+from typing import TypeVar
 
 from distrec.comm.communicator import Communicator
 from distrec.errors import InputError, KernelError, KernelWarning
 from distrec.lattice.dirac import _stencil, selfcheck
+from distrec.lattice.dirac.kernel import Kernel
 
-_WIDEST_FIRST = ("avx512", "avx2", "portable")
+T = TypeVar("T")
 
-# The paths that this process has given up, each with the reason.
-_rejected: dict[str, str] = {}
-
-
-def local_path() -> str | None:
-    """The widest path, up to any that DISTREC_SIMD names, that is right on this processor. None if none is."""
-    first = os.environ.get("DISTREC_SIMD") or _stencil.PATHS[0]
-    if first not in _stencil.PATHS:
-        raise InputError(f"DISTREC_SIMD is {first!r}, but this processor runs only {', '.join(_stencil.PATHS)}.")
-    for path in _stencil.PATHS[_stencil.PATHS.index(first) :]:
-        if fault := _first_fault(path):
-            _rejected[path] = f"on {socket.gethostname()}, with {fault}"
-        if path not in _rejected:
-            return path
-    return None
+# The kernels that this process has given up, each with the reason.
+_rejected: dict[Kernel, str] = {}
 
 
-def choose(comm: Communicator, is_right: Callable[[str], bool]) -> str:
-    """This rank's path, once the collective check `is_right(path)` holds on all ranks. Collective."""
-    while True:
-        with comm.shared_errors():
-            path = local_path()
-        paths = comm.gather(path)
-        if path is None or None in paths:
-            advice = "No SIMD path is left, so nothing can be computed. Build distrec with another compiler."
-            raise KernelError(" ".join([*faults(comm), advice]))
-        if all(comm.gather(is_right(path))):
-            break
-        # A rank's wrong product may be its neighbour's fault, so all ranks give up the widest path in use.
-        _rejected[next(name for name in _WIDEST_FIRST if name in paths)] = "on the faces of the real lattice"
+def choose(comm: Communicator, suits: Callable[[Kernel], bool], build: Callable[[Kernel], T | None]) -> T | None:
+    """What `build` makes of the first suitable kernel that is right on all ranks, or None. Collective.
+
+    `build` is collective too, and returns None on all ranks if its product through the real halo is wrong on any.
+    """
+    with comm.shared_errors():
+        mine = _candidates()
+    everyones, built = comm.gather(mine), None
+    for kernel in (kernel for kernel in everyones[0] if suits(kernel) and all(kernel in own for own in everyones)):
+        if all(comm.gather(_is_sound(kernel))):
+            if built := build(kernel):
+                break
+            _rejected[kernel] = "on the faces of the real lattice"
     for fault in faults(comm):
         if comm.rank == 0:
             warnings.warn(fault, KernelWarning, stacklevel=1)
-    return path
+    return built
 
 
-def paths_in_use(comm: Communicator) -> str:
-    """Those of all ranks, as a list in words. Collective."""
-    with comm.shared_errors():
-        path = local_path()
-    return ", ".join(sorted(set(comm.gather(path or "none"))))
+def none_left(comm: Communicator) -> KernelError:
+    """Collective."""
+    advice = "No SIMD path is left, so nothing can be computed. Build distrec with another compiler."
+    return KernelError(" ".join([*faults(comm), advice]))
+
+
+def path_in_use(comm: Communicator) -> str:
+    """The widest that is sound in double precision on all ranks, or "none". Collective."""
+    with warnings.catch_warnings(action="ignore", category=KernelWarning):
+        return choose(comm, lambda kernel: kernel.real_bytes == 8, lambda kernel: kernel.path) or "none"
 
 
 def faults(comm: Communicator) -> list[str]:
-    """A sentence for each path that some rank has given up. Collective."""
-    reasons = {path: reason for rejected in comm.gather(_rejected)[::-1] for path, reason in rejected.items()}
+    """A sentence for each kernel that some rank has given up. Collective."""
+    reasons = {kernel: reason for rejected in comm.gather(_rejected)[::-1] for kernel, reason in rejected.items()}
     return [
-        f"The stencil's {path} path is not used: its machine code gave a wrong product {reason}."
-        for path, reason in reasons.items()
+        f"The stencil's {kernel.path} path is not used for {kernel.lanes} lanes in {kernel.precision} precision: "
+        f"its machine code gave a wrong product {reason}."
+        for kernel, reason in reasons.items()
     ]
 
 
+def _candidates() -> list[Kernel]:
+    """This processor's kernels, from the path that DISTREC_SIMD names or else the widest."""
+    paths = [path for path, _, _ in _stencil.KERNELS]
+    first = os.environ.get("DISTREC_SIMD") or paths[0]
+    if first not in paths:
+        raise InputError(f"DISTREC_SIMD is {first!r}, but this processor runs only {', '.join(dict.fromkeys(paths))}.")
+    return [Kernel(*kernel) for kernel in _stencil.KERNELS[paths.index(first) :]]
+
+
+def _is_sound(kernel: Kernel) -> bool:
+    if fault := _first_fault(kernel):
+        _rejected[kernel] = f"on {socket.gethostname()}, with {fault}"
+    return kernel not in _rejected
+
+
 @functools.cache
-def _first_fault(path: str) -> str | None:
-    return selfcheck.first_fault(path)
+def _first_fault(kernel: Kernel) -> str | None:
+    return selfcheck.first_fault(kernel)

@@ -4,37 +4,35 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from distrec import noise
 from distrec.arrays import Array, aligned_empty
 from distrec.comm import petsc
 from distrec.comm.decomposition import Decomposition
-from distrec.comm.halo import Halo
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
-from distrec.krylov.algebra.operator import Derived, Operator
-from distrec.lattice.dirac import _stencil, formula, selfcheck, simd
+from distrec.lattice.dirac import formula
+from distrec.lattice.dirac.hopping import Hopping
+from distrec.lattice.dirac.lanes import Lanes
+from distrec.lattice.dirac.matrix import DiracMatrix
 from distrec.lattice.gauge.field import GaugeField
 
-_HALF_SPINOR = 6
 _TIME = 3
 _LARGEST_MU = 100
-# The time of one application, in units of the time to read one vector.
-_COST = 8.0
-# While the halo travels, the sweep stops to let MPI work: this often, but only after so many sites.
-_MOST_PARTS, _FEWEST_SITES = 8, 1024
-# From this many sites on, a result has left the cache before it is read, and so is better not fetched into it.
-_STREAMING_SITES = 32768
 
 
 class SpinorLayout(Layout):
-    """Fields have the axes (t, z, y, x, spin, colour). The stencil wants colour before spin."""
+    """Fields have the axes (t, z, y, x, spin, colour). Vectors have the order of the stencil's lanes."""
 
-    def __init__(self, block: Decomposition) -> None:
+    def __init__(self, block: Decomposition, lanes: Lanes) -> None:
         super().__init__(block.comm, block.region, (4, 3))
+        self._lanes = lanes
 
     def to_field(self, vector: Array) -> Array:
-        return vector.reshape(*self.region.shape, 3, 4).swapaxes(-1, -2)
+        return self._lanes.restored(vector, self.item_shape)
+
+    def _arranged(self, field: Array, dtype: DTypeLike) -> Array:
+        return self._lanes.arranged(field, dtype)
 
 
 class WilsonOperator:
@@ -56,7 +54,7 @@ class WilsonOperator:
     form : {"Q", "Q2", "D"}, optional
         Which matrix this is. "Q2" is the square of Q.
     copy : bool, optional
-        If False, the operator takes over the links and changes them. Do not use `gauge` afterwards.
+        If False, the operator saves a temporary copy by changing the links. Do not use `gauge` afterwards.
 
     Attributes
     ----------
@@ -91,123 +89,80 @@ class WilsonOperator:
             )
         self.mu, self.boundary, self.form = mu, boundary, form
         self.block = block = gauge.block
-        self.comm, self.layout = block.comm, SpinorLayout(block)
-        self.shape, self.size, self.global_size = self.layout.shape, self.layout.size, self.layout.global_size
-        self.hermitian = form != "D" and mu == 0
-        self.cost = _COST * (2 if form == "Q2" else 1)
-        self.matvecs = 0
         self.identity = object()  # stands for this operator without keeping its links alive
 
-        self._gauge = GaugeField(block, aligned_empty(gauge.links.shape)) if copy else gauge
-        if copy:
-            self._gauge.links[...] = gauge.links
+        gauge = GaugeField(block, gauge.links.copy()) if copy and boundary == "antiperiodic" else gauge
         if boundary == "antiperiodic":
-            self._gauge.direction(_TIME)[block.coordinate(_TIME) == block.lattice[_TIME] - 1] *= -1
+            gauge.direction(_TIME)[block.coordinate(_TIME) == block.lattice[_TIME] - 1] *= -1
+        self._hopping = Hopping(gauge, self.mass, mu)
+        self.comm, self.layout = block.comm, SpinorLayout(block, self._hopping.double.lanes)
+        self.shape, self.size, self.global_size = self.layout.shape, self.layout.size, self.layout.global_size
+        self._matrix = DiracMatrix(self._hopping, self._hopping.double, self.mass, form)
+        self.hermitian, self.cost = self._matrix.hermitian, self._matrix.cost
 
-        self._halo = Halo(block, _HALF_SPINOR) if block.comm.size > 1 else None
-        self._parts = min(_MOST_PARTS, math.ceil(block.volume / _FEWEST_SITES))
-        self._halfway = aligned_empty((self.size,)) if form == "Q2" else None
-        self._path = simd.choose(self.comm, self._is_right)
-        self._stencil = self._make_stencil(self._path, self.mass, gamma5=form != "D")
-        self.matvecs = 0
+    @property
+    def matvecs(self) -> int:
+        return self._hopping.matvecs
+
+    @matvecs.setter
+    def matvecs(self, count: int) -> None:
+        self._hopping.matvecs = count
 
     def __matmul__(self, field: Array) -> Array:
         out = aligned_empty((self.size,))
         self.apply(self.layout.to_vector(field, self.dtype), out)
-        return np.ascontiguousarray(self.layout.to_field(out))
+        return self.layout.to_field(out)
 
     def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
         """out = alpha A x + beta y, for flat arrays in the stencil's own order."""
-        if x.dtype != self.dtype or out.dtype != self.dtype or (y is not None and y.dtype != self.dtype):
-            raise TypeError("the stencil works on complex128 vectors")
-        if self._halfway is not None:
-            self._hop(self._stencil, x, self._halfway, 1, 0, None)
-            x = self._halfway
-        self._hop(self._stencil, x, out, alpha, beta, y)
+        self._matrix.fused(x, out, alpha, beta, y)
 
-    def _make_stencil(self, path: str, mass: float, *, gamma5: bool) -> _stencil.Stencil:
-        split, stream = tuple(ranks > 1 for ranks in self.block.grid), self.block.volume >= _STREAMING_SITES
-        numbers = (4 + mass, math.exp(self.mu), -1 if gamma5 else 1)
-        return _stencil.Stencil(path, self._gauge.links, self.block.extents, split, stream, *numbers)
+    def compiled(self) -> DiracMatrix:
+        """This matrix, with the further operations that the solvers use."""
+        return self._matrix
 
-    def _is_right(self, path: str) -> bool:
-        """Whether a SIMD path gives the formula's Q, on these links and through this halo. Collective."""
-        stencil = self._make_stencil(path, self.mass, gamma5=True)
-
-        def apply(field: Array) -> Array:
-            out = aligned_empty((self.size,))
-            self._hop(stencil, self.layout.to_vector(field, self.dtype), out, 1, 0, None)
-            return self.layout.to_field(out)
-
-        return selfcheck.holds_on_faces(self._gauge, self.mass, self.mu, formula.GAMMA5, apply)
-
-    def _hop(self, stencil: _stencil.Stencil, x: Array, out: Array, alpha: float, beta: float, y: Array | None) -> None:
-        self.matvecs += 1
-        halo = self._halo
-        if not halo:
-            stencil.sweep(x, out, alpha, beta, y, 0, 1)
-            return
-        stencil.pack(x, halo.send)
-        halo.begin()
-        for part in range(self._parts):
-            halo.progress()
-            stencil.sweep(x, out, alpha, beta, y, part, self._parts)
-        halo.end()
-        stencil.unpack(halo.received, out, alpha)
-
-    def dirac(self, mass: float) -> Operator:
+    def dirac(self, mass: float) -> DiracMatrix:
         """D at another mass, on the same links. Its products count as this operator's."""
-        return _Sibling(self, self._make_stencil(self._path, mass, gamma5=False))
+        return self._matrix.at_mass(mass, "D")
 
-    @staticmethod
-    def times_gamma5(vector: Array) -> None:
+    def times_gamma5(self, vector: Array) -> None:
         """Multiply a vector in the stencil's order by Gamma5, in place."""
-        parts = vector.view(np.float64).reshape(-1, 8)
-        parts *= (1.0, 1.0, 1.0, 1.0, -1.0, -1.0, -1.0, -1.0)
+        self._matrix.times_gamma5(vector)
 
     def random(self, seed: int) -> Array:
-        return self.layout.gaussian((noise.PROBE, seed), self.dtype)
+        return self._matrix.random(seed)
 
     def vec(self, field: Array) -> Any:
         """A PETSc Vec with a copy of a field, in the order that `mat` expects."""
-        return petsc.vec(self.comm, self.layout.to_vector(field, self.dtype), "a spinor field")
+        self.layout.check_shape(field)
+        return petsc.vec(self.comm, np.array(field, self.dtype, order="C"), "a spinor field")
 
     def field(self, vec: Any) -> Array:
         """This rank's block of the field that a PETSc Vec holds, sharing its memory."""
-        return self.layout.to_field(vec.array)
+        return vec.array.reshape(self.shape)
 
     def mat(self) -> Any:
         """A PETSc Mat whose product is the stencil."""
-        return petsc.shell(self.comm, self.size, self.dtype, self.apply)
+
+        def multiply(x: Array, out: Array) -> None:
+            out[...] = (self @ x.reshape(self.shape)).reshape(-1)
+
+        return petsc.shell(self.comm, self.size, self.dtype, multiply)
 
     def assembled_mat(self) -> Any:
         """The same matrix as a PETSc AIJ Mat."""
         return petsc.aij(self.comm, self.sparse_rows())
 
     def sparse_rows(self) -> Any:
-        """This rank's rows as a SciPy CSR array. Columns count through the ranks' vectors in turn."""
+        """This rank's rows as a SciPy CSR array. Columns count through the ranks' flattened fields in turn."""
         if self.form == "Q2":
             raise InputError('only the forms "Q" and "D" can be assembled.')
         first = sum(self.comm.gather(self.size)[: self.comm.rank])
-        unknowns = self.layout.to_field(first + np.arange(self.size))
+        unknowns, gauge = first + np.arange(self.size), GaugeField(self.block, self._hopping.double.links.unpacked())
         left = formula.GAMMA5 if self.form == "Q" else np.eye(4)
-        rows = formula.wilson_rows(self._gauge, self.mass, self.mu, unknowns, left)
+        rows = formula.wilson_rows(gauge, self.mass, self.mu, unknowns.reshape(self.shape), left)
         return rows.tocsr()[first : first + self.size]
 
     def close(self) -> None:
         """Release the halo's PETSc objects."""
-        if self._halo:
-            self._halo.close()
-
-
-class _Sibling(Derived):
-    def __init__(self, owner: WilsonOperator, stencil: _stencil.Stencil) -> None:
-        super().__init__(owner, _COST)
-        self._owner, self._stencil = owner, stencil
-
-    @property
-    def hermitian(self) -> bool:
-        return False
-
-    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
-        self._owner._hop(self._stencil, x, out, alpha, beta, y)
+        self._hopping.close()

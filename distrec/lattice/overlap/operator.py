@@ -16,9 +16,9 @@ from distrec.lattice.overlap.settings import OverlapSettings
 class OverlapOperator:
     """One recycled space for all the sign functions of any number of products. All methods are collective."""
 
-    def __init__(self, rho: float, settings: OverlapSettings) -> None:
+    def __init__(self, rho: float, settings: OverlapSettings, count: int | None = None) -> None:
         self.rho, self.settings = rho, settings
-        self.sign, self.account = Solver(Sign(), settings), Account()
+        self.sign, self.account = Solver(Sign(), settings, count=count), Account()
 
     def apply(self, Q: WilsonOperator, b: Array) -> Result:
         """b + rho Gamma5 sign(Q) b, to the relative error rtol."""

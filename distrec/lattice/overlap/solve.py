@@ -1,38 +1,39 @@
 """Solving with the overlap operator."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distrec.arrays import Array
+from distrec.comm.communicator import Communicator
+from distrec.comm.launch import one_lapack_thread
 from distrec.errors import CollectiveError
 from distrec.krylov.algebra.blocks import norm, normalised
-from distrec.krylov.algebra.operator import Timed
-from distrec.krylov.bases.leftmost_eigenvalue import leftmost_eigenvalue
 from distrec.krylov.error_budget import NestedBudget
 from distrec.krylov.linear import gmres
-from distrec.krylov.linear.bicgstab import bicgstab
 from distrec.krylov.result import Result
+from distrec.krylov.snapshot import Part, Snapshot
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.overlap.operator import OverlapOperator
+from distrec.lattice.overlap.policy import LONGEST_ROUGH_SOLVE
+from distrec.lattice.overlap.preconditioner import Preconditioner
 from distrec.lattice.overlap.settings import check_rho
 
-# How roughly the Wilson operator is inverted.
-_WILSON_RTOL, _WILSON_STEPS = 0.1, 200
-# Added to the Wilson mass, relative to |m + delta|. The cost is flat from 0 to 0.4.
-_MASS_MARGIN = 0.2
+# A product with a larger error than this cannot tell how good a rough solve was.
+_TELLING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class SolveResult(Result):
-    """A `Result` of a solve with the overlap operator. `steps` counts outer iterations.
+    """A `Result` of a solve with the overlap operator. `steps` counts those of GMRES, each with one sign function.
 
     Attributes
     ----------
     residual : float
         |b - D x| / |b|, recomputed with an accurate sign function. `error_estimate` adds the error of that.
     sign_calls : int
-        Applications of the sign function.
+        Applications of the accurate sign function.
     preconditioner_mass : float or None
         The mass of the Wilson operator that preconditioned the solve.
     """
@@ -50,67 +51,76 @@ class OverlapSolver:
     """Any number of solves with one overlap operator. All methods are collective."""
 
     def __init__(self, operator: OverlapOperator) -> None:
-        self.operator, self.rho, self.settings = operator, operator.rho, operator.settings
-        self._wilson: tuple[object, float] | None = None
+        self.operator, self.settings = operator, operator.settings
+        self._preconditioner: Preconditioner | None = None
+        self._stored: tuple[object, dict[str, Part]] = (None, {})
 
     def solve(self, Q: WilsonOperator, b: Array) -> SolveResult:
         """x with |b - D x| <= rtol |b|, or else the best that was found."""
-        check_rho(self.rho)
+        check_rho(self.operator.rho)
         self.settings.check_suits_task(solving=True)
-        self.operator.sign.workspace.nested = True
-        with self.operator.account.charging(Q.comm, Q):
+        self.operator.sign.serve_outer_solver()
+        with self.operator.account.charging(Q.comm, Q), one_lapack_thread():
             b, scale = normalised(Q.comm, b, Q.dtype)
-            result = _Solve(self, Q, b).run() if scale else SolveResult(b, reason="b is zero")
+            result = _Solve(self.operator, self._prepared(Q), Q).run(b) if scale else SolveResult(b, reason="b is zero")
             np.multiply(result.x, scale, out=result.x)
         return self.operator.account.settle(result)
 
-    def _wilson_mass(self, Q: WilsonOperator) -> float | None:
-        """The mass at which the Wilson operator is most like the overlap operator on its low modes.
+    @property
+    def revision(self) -> int:
+        return self.operator.sign.revision + (self._preconditioner.revision if self._preconditioner else 0)
 
-        There D(m) ~ m + delta + i p, with -delta the critical mass. So Gamma5 sign(Q) ~ -1 + i p / |m + delta|,
-        and the overlap operator is a multiple of i p + |m + delta| (1 - rho)/rho (Brannick et al., Numer. Math.
-        132, 2016). A margin keeps the preconditioner cheap to invert.
-        """
-        choice = self.settings.preconditioner
-        if choice != "auto":
-            return None if choice == "none" else choice
-        if self._wilson is None or self._wilson[0] is not Q.identity:
-            delta = leftmost_eigenvalue(Timed(Q.dirac(0), hermitian=False), rtol=2e-2, rivals=0).real
-            gap = abs(Q.mass + delta)
-            self._wilson = Q.identity, -delta + gap * ((1 - self.rho) / self.rho + _MASS_MARGIN)
-        return self._wilson[1]
+    def snapshot(self, comm: Communicator) -> Snapshot | None:
+        """That of the sign function, with what the preconditioner has learnt."""
+        state = self.operator.sign.snapshot(comm)
+        return (
+            replace(state, parts=state.parts | self._preconditioner.export())
+            if state and self._preconditioner
+            else state
+        )
+
+    def restore(self, Q: WilsonOperator, snapshot: Snapshot, *, for_any_matrix: bool = True) -> bool:
+        self.operator.sign.serve_outer_solver()
+        same = self.operator.sign.restore(Q, snapshot, for_any_matrix=for_any_matrix)
+        self._stored, self._preconditioner = (Q.identity, snapshot.parts if same else {}), None
+        return same
+
+    def release_operator(self) -> None:
+        self._preconditioner = None
+        self.operator.sign.release_operator()
+
+    def _prepared(self, Q: WilsonOperator) -> Preconditioner:
+        if self._preconditioner is None or self._preconditioner.identity is not Q.identity:
+            (identity, parts), self._stored, self._preconditioner = self._stored, (None, {}), None
+            self._preconditioner = Preconditioner(self.operator, Q, parts if identity is Q.identity else {})
+        return self._preconditioner
 
 
 class _Solve:
     """Flexible GMRES for one b of norm 1, restarted from the true residual until that is small enough."""
 
-    def __init__(self, owner: OverlapSolver, Q: WilsonOperator, b: Array) -> None:
-        self._owner, self._Q, self._b = owner, Q, b
-        self._budget = NestedBudget(owner.settings.rtol)
-        self._mass = owner._wilson_mass(Q)
-        self._wilson = None if self._mass is None else Timed(Q.dirac(self._mass), hermitian=False)
-        self._calls, self._inner, self._relax = 0, Result(None), owner.settings.relax
-        self._products, self._residual = 0, 1.0
+    def __init__(self, overlap: OverlapOperator, preconditioner: Preconditioner, Q: WilsonOperator) -> None:
+        self._overlap, self._preconditioner, self._Q, self._settings = overlap, preconditioner, Q, overlap.settings
+        self._budget, self._relax = NestedBudget(overlap.settings.rtol), overlap.settings.relax
+        self._steps, self._calls, self._inner, self._atol = 0, 0, Result(None), 0.0
+        self._rough_solve: tuple[Array, float] | None = None  # its right-hand side and residual
 
-    def run(self) -> SolveResult:
-        comm, settings, b = self._Q.comm, self._owner.settings, self._b
-        x, r, residual, bound = np.zeros_like(b), b, 1.0, 1.0
-        steps, reason = 0, None
-        restart = self._owner.operator.sign.workspace.prepare(self._Q, b.dtype).outer
+    def run(self, b: Array) -> SolveResult:
+        comm, settings = self._Q.comm, self._settings
+        x, r, residual, bound, reason = np.zeros_like(b), b, 1.0, 1.0, None
         while bound > settings.rtol and reason is None:
-            atol = self._budget.outer(residual)
+            self._atol, restart = self._budget.outer(residual), self._preconditioner.cycle
+            most = settings.max_outer - self._steps
+            most = max(1, most // LONGEST_ROUGH_SOLVE) if self._preconditioner.is_rough else most
             try:
-                cycle = gmres.solve(
-                    comm, self._multiply, self._precondition, r, atol, restart, settings.max_outer - steps
-                )
-                steps += cycle.steps
+                cycle = gmres.solve(comm, self._multiply, self._precondition, r, self._atol, restart, most)
                 trial = x + cycle.x
                 image, error = self._product(trial, self._budget.check)
             except _SignFailed:
                 reason = f"the sign function failed: {self._inner.reason}"
                 break
             trial_residual = comm.agree(norm(comm, b - image))
-            if cycle.gave_up or steps >= settings.max_outer:
+            if cycle.gave_up or self._steps >= settings.max_outer:
                 reason = f"stalled: {cycle.gave_up or 'it took max_outer steps'}"
             elif not trial_residual + error < 0.7 * bound:
                 # Near a singular operator the products' errors weigh more than relaxation allows for.
@@ -123,31 +133,46 @@ class _Solve:
             converged=bound <= settings.rtol,
             reason="converged" if bound <= settings.rtol else str(reason),
             error_estimate=bound,
-            steps=steps,
+            steps=self._steps,
             degree=inner.degree,
             recycled=inner.recycled,
             nodes=inner.nodes,
             ritz_values=inner.ritz_values,
             residual=residual,
             sign_calls=self._calls,
-            preconditioner_mass=self._mass,
+            preconditioner_mass=self._preconditioner.mass,
         )
+
+    def _precondition(self, v: Array, residual: float) -> Array:
+        """z ~ D^-1 v, while the outer solver has this residual."""
+
+        def note(share: float) -> None:
+            self._steps += 1
+            self._Q.comm.status.clear()
+            self._Q.comm.status["residual"] = self._steps, share * residual
+
+        most = max(1, min(LONGEST_ROUGH_SOLVE, self._settings.max_outer - self._steps))
+        z, rough_residual = self._preconditioner.apply(v, self._atol / residual, most, note)
+        if math.isfinite(rough_residual):
+            self._rough_solve = v.copy(), rough_residual
+        else:
+            note(1)
+        return z
 
     def _multiply(self, z: Array, weight: float) -> Array:
         """D z. An error in it reaches the residual times `weight`, which falls as GMRES converges."""
-        self._products += 1
-        self._residual = min(self._residual, weight)
-        self._Q.comm.status["residual"] = self._products, self._residual
-        return self._product(z, self._budget.product(weight if self._relax else 1))[0]
+        image, error = self._product(z, self._budget.product(weight if self._relax else 1))
+        if self._rough_solve and error < _TELLING:
+            comm, (v, rough_residual) = self._Q.comm, self._rough_solve
+            self._preconditioner.review(rough_residual, comm.agree(norm(comm, v - image) / (norm(comm, v) or 1)))
+        self._rough_solve = None
+        return image
 
     def _product(self, v: Array, allowed: float) -> tuple[Array, float]:
         """D v to about this absolute error, and the bound on it."""
         size = self._Q.comm.agree(norm(self._Q.comm, v))
-        image, error, self._inner = self._owner.operator.product(self._Q, v, allowed / size if size else 1)
+        image, error, self._inner = self._overlap.product(self._Q, v, allowed / size if size else 1)
         self._calls += 1
         if not self._inner.converged and error > max(100 * allowed, 1e-9 * size):
             raise _SignFailed
         return image, error
-
-    def _precondition(self, v: Array) -> Array:
-        return v.copy() if self._wilson is None else bicgstab(self._wilson, v, _WILSON_RTOL, _WILSON_STEPS)

@@ -5,42 +5,46 @@
 
 #include "stencil.h"
 
-static struct {
-    const char *name;
-    const Kernels *kernels;
-} paths[3];
-static int path_count;
+/* The kernels that this processor can run, widest path first. */
+static const Kernel *kernels[16];
+static int kernel_count;
 
-static void add_path(const char *name, const Kernels *kernels)
+static void add_path(const Kernel *const *list)
 {
-    paths[path_count].name = name;
-    paths[path_count++].kernels = kernels;
+    while (*list)
+        kernels[kernel_count++] = *list++;
 }
 
-/* The paths that this processor can run, widest first. */
-static void find_paths(void)
+static void find_kernels(void)
 {
-    path_count = 0;
+    kernel_count = 0;
 #if defined(EMULATE_AVX512)
-    add_path("avx512", &avx512_kernels);
-#elif defined(HAVE_X86_PATHS)
+    add_path(avx512_kernels);
+#elif defined(__x86_64__)
     if (__builtin_cpu_supports("avx512f"))
-        add_path("avx512", &avx512_kernels);
+        add_path(avx512_kernels);
 #endif
-#ifdef HAVE_X86_PATHS
+#ifdef __x86_64__
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        add_path("avx2", &avx2_kernels);
+        add_path(avx2_kernels);
 #endif
-    add_path("portable", &portable_kernels);
+    add_path(portable_kernels);
 }
 
 typedef struct {
     PyObject_HEAD
     Block block;
-    const Kernels *kernels;
+    const Kernel *kernel;
     Py_buffer links;
-    Py_ssize_t field_bytes, halo_bytes;
+    Py_ssize_t field_bytes, face_bytes[4], halo_bytes;
 } Stencil;
+
+static int require(int condition, const char *message)
+{
+    if (!condition)
+        PyErr_SetString(PyExc_ValueError, message);
+    return condition;
+}
 
 static int has_size(const Py_buffer *buffer, Py_ssize_t bytes, const char *name)
 {
@@ -49,52 +53,52 @@ static int has_size(const Py_buffer *buffer, Py_ssize_t bytes, const char *name)
     return buffer->len == bytes;
 }
 
-static int are_apart(const Py_buffer *x, const Py_buffer *out)
+static int is_field(const Stencil *self, const Py_buffer *buffer, const char *name)
 {
-    const char *a = x->buf, *b = out->buf;
-    int apart = a + x->len <= b || b + out->len <= a;
-    if (!apart)
-        PyErr_SetString(PyExc_ValueError, "x and out overlap; the stencil cannot work in place");
-    return apart;
+    return has_size(buffer, self->field_bytes, name);
 }
 
-static int is_part(int part, int parts)
+static int are_apart(const Py_buffer *first, const Py_buffer *second)
 {
-    int valid = 0 <= part && part < parts;
-    if (!valid)
-        PyErr_Format(PyExc_ValueError, "a sweep in %d parts has no part %d", parts, part);
-    return valid;
+    const char *a = first->buf, *b = second->buf;
+    const int apart = a + first->len <= b || b + second->len <= a;
+    return require(apart, "two vectors overlap; the stencil cannot work in place");
 }
+
+static int is_parity(int parity) { return require(EVERY_SITE <= parity && parity <= ODD, "a parity is -1, 0 or 1"); }
 
 static int set_up(Stencil *self, PyObject *args)
 {
     Block *b = &self->block;
-    const char *path;
-    if (!PyArg_ParseTuple(args, "sy*(nnnn)(pppp)pddd", &path, &self->links, &b->extent[X], &b->extent[Y],
-                          &b->extent[Z], &b->extent[T], &b->split[X], &b->split[Y], &b->split[Z],
+    const char *path, *moves;
+    int real_bytes, lanes;
+    Py_ssize_t moves_bytes, volume = 1, sub_blocks = 1;
+    if (!PyArg_ParseTuple(args, "(sii)y*y#(nnnn)(iiii)(pppp)pddd", &path, &real_bytes, &lanes, &self->links, &moves,
+                          &moves_bytes, &b->extent[X], &b->extent[Y], &b->extent[Z], &b->extent[T], &b->cuts[X],
+                          &b->cuts[Y], &b->cuts[Z], &b->cuts[T], &b->split[X], &b->split[Y], &b->split[Z],
                           &b->split[T], &b->stream, &b->diagonal, &b->fugacity, &b->lower_sign))
         return 0;
-    for (int i = 0; i < path_count; i++)
-        if (strcmp(path, paths[i].name) == 0)
-            self->kernels = paths[i].kernels;
-    if (!self->kernels) {
-        PyErr_Format(PyExc_ValueError, "this processor has no stencil path '%s'", path);
+    for (int i = 0; i < kernel_count; i++)
+        if (!strcmp(path, kernels[i]->path) && real_bytes == kernels[i]->real_bytes && lanes == kernels[i]->lanes)
+            self->kernel = kernels[i];
+    if (!require(self->kernel != NULL, "this processor has no such kernel") ||
+        !require(moves_bytes == sizeof b->moves, "the moves have the wrong size"))
         return 0;
-    }
-    Py_ssize_t volume = 1;
     for (int mu = X; mu <= T; mu++) {
-        if (b->extent[mu] < 1 || b->extent[mu] > self->links.len / volume) {
-            PyErr_SetString(PyExc_ValueError, "the extents must be positive and match the links");
+        if (!require(0 < b->extent[mu] && b->extent[mu] <= self->links.len / volume && 0 < b->cuts[mu] &&
+                         b->cuts[mu] <= lanes,
+                     "the extents and cuts must be positive and match the links"))
             return 0;
-        }
-        volume *= b->extent[mu];
+        volume *= b->extent[mu], sub_blocks *= b->cuts[mu];
     }
+    const Py_ssize_t register_bytes = 2 * lanes * real_bytes;
     for (int mu = X; mu <= T; mu++)
-        if (b->split[mu])
-            self->halo_bytes += 2 * volume / b->extent[mu] * HALF_SPINOR * sizeof(double);
-    self->field_bytes = volume * SPINOR * sizeof(double);
+        self->halo_bytes += 2 * (self->face_bytes[mu] = face_bytes(b, mu, register_bytes));
+    self->field_bytes = volume * SPINOR * register_bytes;
     b->links = self->links.buf;
-    return has_size(&self->links, volume * SITE_LINKS * sizeof(double), "links");
+    memcpy(b->moves, moves, sizeof b->moves);
+    return require(sub_blocks == lanes, "the cuts do not match the lanes") &&
+           has_size(&self->links, volume * SITE_LINKS * register_bytes + WIDEST, "links");
 }
 
 static PyObject *stencil_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords))
@@ -113,55 +117,73 @@ static void stencil_dealloc(PyObject *self)
     Py_DECREF(type);
 }
 
-static PyObject *finish(int ok, Py_buffer *first, Py_buffer *second)
+static PyObject *finish(int ok, Py_buffer *buffers, int count)
 {
-    PyBuffer_Release(first);
-    PyBuffer_Release(second);
+    while (count--)
+        PyBuffer_Release(buffers + count);
     return ok ? Py_NewRef(Py_None) : NULL;
+}
+
+static PyObject *stencil_face_bytes(Stencil *self, PyObject *Py_UNUSED(args))
+{
+    const Py_ssize_t *bytes = self->face_bytes;
+    return Py_BuildValue("nnnn", bytes[X], bytes[Y], bytes[Z], bytes[T]);
 }
 
 static PyObject *stencil_pack(Stencil *self, PyObject *args)
 {
-    Py_buffer x, halo;
-    if (!PyArg_ParseTuple(args, "y*w*", &x, &halo))
+    Py_buffer buffers[2], *x = buffers, *halo = x + 1;
+    if (!PyArg_ParseTuple(args, "y*w*", x, halo))
         return NULL;
-    int ok = has_size(&x, self->field_bytes, "x") && has_size(&halo, self->halo_bytes, "halo");
+    int ok = is_field(self, x, "x") && has_size(halo, self->halo_bytes, "halo");
     if (ok)
-        self->kernels->pack(&self->block, x.buf, halo.buf);
-    return finish(ok, &x, &halo);
+        self->kernel->pack(&self->block, x->buf, halo->buf);
+    return finish(ok, buffers, 2);
 }
 
 static PyObject *stencil_sweep(Stencil *self, PyObject *args)
 {
-    Py_buffer x, out, y;
-    double alpha, beta;
+    Py_buffer buffers[5] = {0}, *x = buffers, *out = x + 1, *y = x + 2, *total = x + 4;
+    PyObject *total_or_none;
+    Call call = {0};
+    double beta[2];
     int part, parts;
-    if (!PyArg_ParseTuple(args, "y*w*ddz*ii", &x, &out, &alpha, &beta, &y, &part, &parts))
+    if (!PyArg_ParseTuple(args, "y*w*ddz*dz*dOiii", x, out, &call.alpha, &beta[0], &y[0], &beta[1], &y[1],
+                          &call.weight, &total_or_none, &call.parity, &part, &parts))
         return NULL;
-    int ok = has_size(&x, self->field_bytes, "x") && has_size(&out, self->field_bytes, "out") &&
-             (!y.buf || has_size(&y, self->field_bytes, "y")) && are_apart(&x, &out) && is_part(part, parts);
+    int ok = is_field(self, x, "x") && is_field(self, out, "out") && is_parity(call.parity) &&
+             ((call.parity != EVERY_SITE && x->buf == out->buf) || are_apart(x, out)) &&
+             require(0 <= part && part < parts, "the sweep has no such part");
+    for (int i = 0; ok && i < 2; i++)
+        if (y[i].buf && (ok = is_field(self, &y[i], "y")))
+            call.y[call.terms] = y[i].buf, call.beta[call.terms++] = beta[i];
+    if (ok && total_or_none != Py_None)
+        ok = PyObject_GetBuffer(total_or_none, total, PyBUF_WRITABLE) == 0 && is_field(self, total, "total") &&
+             are_apart(x, total) && are_apart(out, total);
     if (ok) {
+        call.x = x->buf, call.out = out->buf, call.total = total->buf;
         Py_BEGIN_ALLOW_THREADS
-        self->kernels->sweep(&self->block, x.buf, out.buf, alpha, beta, y.buf, part, parts);
+        self->kernel->sweep(&self->block, &call, part, parts);
         Py_END_ALLOW_THREADS
     }
-    PyBuffer_Release(&y);
-    return finish(ok, &x, &out);
+    return finish(ok, buffers, 5);
 }
 
 static PyObject *stencil_unpack(Stencil *self, PyObject *args)
 {
-    Py_buffer halo, out;
+    Py_buffer buffers[2], *halo = buffers, *out = halo + 1;
     double alpha;
-    if (!PyArg_ParseTuple(args, "y*w*d", &halo, &out, &alpha))
+    int parity;
+    if (!PyArg_ParseTuple(args, "y*w*di", halo, out, &alpha, &parity))
         return NULL;
-    int ok = has_size(&halo, self->halo_bytes, "halo") && has_size(&out, self->field_bytes, "out");
+    int ok = has_size(halo, self->halo_bytes, "halo") && is_field(self, out, "out") && is_parity(parity);
     if (ok)
-        self->kernels->unpack(&self->block, halo.buf, out.buf, alpha);
-    return finish(ok, &halo, &out);
+        self->kernel->unpack(&self->block, halo->buf, out->buf, alpha, parity);
+    return finish(ok, buffers, 2);
 }
 
 static PyMethodDef stencil_methods[] = {
+    {"face_bytes", (PyCFunction)stencil_face_bytes, METH_NOARGS, NULL},
     {"pack", (PyCFunction)stencil_pack, METH_VARARGS, NULL},
     {"sweep", (PyCFunction)stencil_sweep, METH_VARARGS, NULL},
     {"unpack", (PyCFunction)stencil_unpack, METH_VARARGS, NULL},
@@ -178,16 +200,16 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_stencil", .m
 
 PyMODINIT_FUNC PyInit__stencil(void)
 {
-    find_paths();
+    find_kernels();
     PyObject *module = PyModule_Create(&definition);
     PyObject *type = PyType_FromSpec(&stencil_spec);
-    PyObject *names = PyTuple_New(path_count);
+    PyObject *names = PyTuple_New(kernel_count);
     int ok = module && type && names;
-    for (int i = 0; ok && i < path_count; i++) {
-        PyObject *name = PyUnicode_FromString(paths[i].name);
+    for (int i = 0; ok && i < kernel_count; i++) {
+        PyObject *name = Py_BuildValue("sii", kernels[i]->path, kernels[i]->real_bytes, kernels[i]->lanes);
         ok = name && PyTuple_SetItem(names, i, name) == 0;
     }
-    if (!ok || PyModule_AddObjectRef(module, "Stencil", type) || PyModule_AddObjectRef(module, "PATHS", names))
+    if (!ok || PyModule_AddObjectRef(module, "Stencil", type) || PyModule_AddObjectRef(module, "KERNELS", names))
         Py_CLEAR(module);
     Py_XDECREF(type);
     Py_XDECREF(names);

@@ -1,9 +1,10 @@
-/* The Wilson stencil on one rank's block: what the SIMD paths and the Python binding share.
+/* The Wilson stencil on one rank's block: what the kernels and the Python binding share.
  *
- * Sites run in the order (t, z, y, x), x fastest, and complex numbers are pairs of doubles.
- *   spinor       [site][colour][spin]: a colour fills one cache line
- *   half spinor  [site on a face][colour][2]
- *   links        [site][direction][row][column]
+ * The block is cut into equal sub-blocks, and a vector register holds one complex number of each: a lane. A site
+ * here is a site of the sub-block, and stands for all lanes. Sites run in the order (t, z, y, x), x fastest.
+ *   spinor       [site][spin][colour][lane]
+ *   links        [site][direction][row][column][lane], and then WIDEST spare bytes
+ *   half spinor  [site on a face][2][colour][lane on that face]
  *
  * Every gamma matrix is [0 G; G* 0] with a unitary 2 x 2 block G, so for s = -1 (a forward hop) and
  * s = +1 (a backward hop)
@@ -16,50 +17,78 @@
 #define DISTREC_STENCIL_H
 
 #include <stddef.h>
-
-#ifdef __x86_64__
-#define HAVE_X86_PATHS 1
-#endif
-
-#define INLINE TARGET static inline __attribute__((always_inline))
-#define EACH_COLOUR(c) _Pragma("GCC unroll 3") for (int c = 0; c < 3; c++)
+#include <stdint.h>
 
 enum { X, Y, Z, T };
 enum { FORWARD = -1, BACKWARD = 1 };
+enum { EVERY_SITE = -1, EVEN, ODD };
 
-/* How a result is stored: with beta y added, and past the cache. */
-enum { ADD_Y = 1, STREAM = 2 };
+/* Sizes in complex numbers for each lane, and that of the widest register in bytes. */
+enum { SPINOR = 12, HALF = 6, LINK = 9, SITE_LINKS = 36, WIDEST = 64 };
 
-/* Sizes in doubles. */
-enum { COLOUR = 8, SPINOR = 24, HALF_COLOUR = 4, HALF_SPINOR = 12, LINK = 18, SITE_LINKS = 72 };
+/* A move between lanes: 32-bit word i of the result is word from[i], and'ed with keep[i]. */
+typedef struct {
+    int32_t from[WIDEST / 4], keep[WIDEST / 4];
+} Move;
+
+/* The moves for one direction. A hop that leaves the sub-block lands in the next lane, or on another rank. */
+typedef struct {
+    Move from_ahead, from_behind; /* they zero the lanes whose neighbour another rank holds */
+    Move pack_first, pack_last;   /* the lanes on the block's two faces, to the front of a register */
+    Move unpack_first, unpack_last;
+} Moves;
 
 typedef struct {
-    const double *links;
-    ptrdiff_t extent[4];
-    int split[4];      /* whether the neighbours across this direction's faces are on other ranks */
-    int stream;        /* whether to store results past the cache, where their alignment allows it */
-    double diagonal;   /* 4 + m */
-    double fugacity;   /* exp(mu) */
-    double lower_sign; /* +1 for D, -1 for Q = Gamma5 D */
+    const void *links;
+    Moves moves[4];
+    ptrdiff_t extent[4]; /* of the sub-block */
+    int cuts[4];         /* the sub-blocks in each direction */
+    int split[4];        /* whether the neighbours across the block's faces are on other ranks */
+    int stream;          /* whether to store results past the cache, where their alignment allows it */
+    double diagonal;     /* 4 + m */
+    double fugacity;     /* exp(mu) */
+    double lower_sign;   /* +1 for D, -1 for Q = Gamma5 D */
 } Block;
 
-/* A halo buffer holds two faces for each split direction, in the order x, y, z, t: first the half
- * spinors of the forward hops, then those of the backward hops, which their sender has multiplied by
- * the link. Neither rank needs a link of the other. */
+/* out = alpha A x + the sum of beta[i] y[i], and if there is a total, total += weight x.
+ * Each y may be x or out. With a parity, only the sites whose coordinates' sum has it are written, and x counts
+ * as zero on those. */
 typedef struct {
+    const void *x, *y[2];
+    void *out, *total;
+    double alpha, beta[2], weight;
+    int terms, parity;
+} Call;
+
+/* A halo buffer holds two faces for each split direction, in the order x, y, z, t: first the half spinors of the
+ * forward hops, then those of the backward hops, which their sender has multiplied by the link. Neither rank needs
+ * a link of the other. Each face ends with WIDEST spare bytes, since whole registers are loaded and stored. */
+typedef struct {
+    const char *path;
+    int real_bytes, lanes;
     /* Fill the halo buffer that the neighbouring ranks need. */
-    void (*pack)(const Block *, const double *x, double *halo);
-    /* out = alpha A x + beta y, less the hops from other ranks, on one of `parts` shares of the sites.
-     * y may be NULL, x or out. */
-    void (*sweep)(const Block *, const double *x, double *out, double alpha, double beta, const double *y,
-                  int part, int parts);
+    void (*pack)(const Block *, const void *x, void *halo);
+    /* The call, less the hops from other ranks, on one of `parts` shares of the sites. */
+    void (*sweep)(const Block *, const Call *, int part, int parts);
     /* Add alpha times the hops from other ranks to out. */
-    void (*unpack)(const Block *, const double *halo, double *out, double alpha);
-} Kernels;
+    void (*unpack)(const Block *, const void *halo, void *out, double alpha, int parity);
+} Kernel;
 
-/* Where entry (row, column) of U, or the entry whose conjugate it is in U*, lies in a link. */
-#define ENTRY(row, column, dagger) ((dagger) ? 6 * (column) + 2 * (row) : 6 * (row) + 2 * (column))
+static inline ptrdiff_t stride_of(const Block *b, int mu)
+{
+    return (mu > X ? b->extent[X] : 1) * (mu > Y ? b->extent[Y] : 1) * (mu > Z ? b->extent[Z] : 1);
+}
 
-extern const Kernels portable_kernels, avx2_kernels, avx512_kernels;
+static inline ptrdiff_t volume_of(const Block *b) { return stride_of(b, T) * b->extent[T]; }
+
+/* The bytes of one face in a halo buffer, for registers of this many bytes. */
+static inline ptrdiff_t face_bytes(const Block *b, int mu, ptrdiff_t bytes)
+{
+    ptrdiff_t used = volume_of(b) / b->extent[mu] * HALF * bytes / b->cuts[mu];
+    return b->split[mu] ? (used + 2 * WIDEST - 1) / WIDEST * WIDEST : 0;
+}
+
+/* Each list ends with NULL. */
+extern const Kernel *const avx512_kernels[], *const avx2_kernels[], *const portable_kernels[];
 
 #endif

@@ -163,7 +163,7 @@ def write(path: Path, gauge: GaugeField, *, precision: int = 64) -> None:
     trailer = _text_record(
         "scidac-checksum", f"{xml}<scidacChecksum><version>1.0</version>{sums}</scidacChecksum>", _CLOSES
     )
-    files.write_blocks(block.comm, path, header, block.region, [stored], trailer)
+    files.write_blocks(block.comm, path, header, block.region, [stored], trailer=trailer)
 
 
 def _text_record(kind: str, text: str, flags: int) -> bytes:

@@ -1,0 +1,56 @@
+"""Products in single precision, inside a process whose vectors are in double."""
+
+import math
+
+import numpy as np
+
+from distrec.arrays import Array, aligned_empty
+from distrec.krylov.algebra.operator import Compiled, Derived, Operator
+
+
+class Narrowed(Derived):
+    """A polynomial B in a single-precision matrix, as an operator on double-precision vectors."""
+
+    def __init__(self, B: Operator, single: Compiled) -> None:
+        super().__init__(B, B.cost / 2)
+        self.dtype, self._single = np.dtype(complex), single
+        self._x, self._image = aligned_empty((2, B.size), B.dtype)
+
+    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
+        assert y is not out
+        self._single.narrow(x, self._x)
+        self.base.apply(self._x, self._image, alpha)
+        self._single.widen(self._image, out)
+        if y is not None:
+            out += beta * y
+
+
+class Products:
+    """Which operator takes each step of a Krylov process: the exact one, or from some step on a rougher one.
+
+    Late basis vectors have small coefficients in the result, so their products need few digits.
+    """
+
+    def __init__(self, exact: Operator) -> None:
+        self._exact = self._rough = exact
+        self._first_rough, self._excess = math.inf, 1.0
+
+    @property
+    def are_exact(self) -> bool:
+        return self._first_rough == math.inf
+
+    def roughen(self, j: int, rough: Operator, excess: float) -> None:
+        """From the product with v_(j+1) on, use an operator whose rounding errors are `excess` times as large."""
+        self._rough, self._first_rough, self._excess = rough, j, excess
+
+    def release(self) -> None:
+        """No more products will be taken. What is known of their errors stays."""
+        self._rough = self._exact
+
+    def for_step(self, j: int) -> Operator:
+        return self._rough if j >= self._first_rough else self._exact
+
+    def weighted(self, Y: Array, j: int) -> Array:
+        """Coefficients of V_j and of any further vectors, each row times the relative error of its product."""
+        rows = np.arange(len(Y))
+        return Y if self.are_exact else Y * np.where((self._first_rough <= rows) & (rows < j), self._excess, 1)[:, None]

@@ -1,0 +1,93 @@
+"""Chebyshev polynomials in Q^2, and the one that approximates its inverse square root.
+
+Let M = (top + low - 2 Q^2)/(top - low), which maps the interval [low, top] to [-1, 1]. Let p interpolate z^(-1/2) at
+the zeros of the Chebyshev polynomial T_N(M). By the Stieltjes integral of z^(-1/2), at every z off the negative axis,
+
+    1 - sqrt(z) p(z) = T_N(M(z)) (2/pi) int_0^inf sqrt(z) / (z + t^2) / T_N(M(-t^2)) dt.
+
+For z >= 0 the factor after T_N(M(z)) is at most 1/T_N(M(0)). So for a Hermitian Q, wherever its eigenvalues are,
+
+    |sign(Q) b - Q p(Q^2) b| <= |T_N(M) b| / T_N(M(0)).
+
+The recurrence that sums p yields T_N(M) b anyway. An eigenvalue outside the interval makes it grow, so none can hide.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from distrec.arrays import Array, aligned_empty
+from distrec.krylov.algebra.operator import Compiled
+
+_NODES = 200
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Where the eigenvalues of Q^2 lie that a polynomial has to serve."""
+
+    low: float
+    top: float
+
+    @property
+    def rate(self) -> float:
+        """T_N(M(0)) = cosh(N rate)"""
+        return math.acosh((self.top + self.low) / (self.top - self.low))
+
+    def steps_for(self, reduction: float) -> int:
+        """The least N with 1/T_N(M(0)) <= reduction."""
+        return max(2, math.ceil(math.acosh(max(1, 1 / reduction)) / self.rate))
+
+    def coefficients(self, N: int) -> Array:
+        """Those of p in T_0, ..., T_(N-1)."""
+        z = (self.top + self.low - (self.top - self.low) * np.cos(np.pi * (np.arange(N) + 0.5) / N)) / 2
+        c = scipy.fft.dct(z**-0.5) / N
+        c[0] /= 2
+        return c
+
+    def error_factor(self, N: int, values: Array) -> Array:
+        """(sign - Q p(Q^2)) / T_N(M) at these eigenvalues of Q. With t = |value| tan(angle) the integrand is smooth."""
+        angles = np.pi / 2 * (np.arange(_NODES) + 0.5) / _NODES
+        size = np.abs(values)[:, None]
+        t = size * np.tan(angles)
+        exponent = N * np.arccosh((self.top + self.low + 2 * t**2) / (self.top - self.low))
+        kernel = values[:, None] * size / ((values[:, None] * np.cos(angles)) ** 2 + (size * np.sin(angles)) ** 2)
+        return np.mean(kernel * 2 * np.exp(-exponent) / (1 + np.exp(-2 * exponent)), axis=1)
+
+
+class Recurrence:
+    """The vectors T_j(M) b for j = 0, 1, ..., and a weighted sum of them, at two applications of Q a step.
+
+    Attributes
+    ----------
+    current, before, total : ndarray
+        T_j(M) b, the one before it, and the sum. They are overwritten in place.
+    """
+
+    def __init__(self, Q: Compiled, interval: Interval) -> None:
+        self._Q, self.j = Q, 0
+        self._scale = -2 / (interval.top - interval.low)
+        self._shift = (interval.top + interval.low) / (interval.top - interval.low)
+        self.current, self.before, self.total, self._halfway = aligned_empty((4, Q.size), Q.dtype)
+
+    def start(self, b: Array) -> None:
+        self.current[...], self.total[...], self.j = b, 0, 0
+
+    def take_over(self, double: "Recurrence") -> None:
+        """Go on from the same recurrence in double precision, with a new sum."""
+        self._Q.narrow(double.current, self.current)
+        if double.j:
+            self._Q.narrow(double.before, self.before)
+        self.total[...], self.j = 0, double.j
+
+    def advance(self, weights: Sequence[float] | Array) -> None:
+        """For each weight, add that multiple of T_j(M) b to the sum, and take a step. Collective."""
+        Q = self._Q
+        for weight in weights:
+            twice = 2 if self.j else 1
+            Q.fused(self.current, self._halfway, weight=weight, total=self.total if weight else None)
+            Q.fused(self._halfway, self.before, twice * self._scale, twice * self._shift, self.current, 1 - twice)
+            self.current, self.before, self.j = self.before, self.current, self.j + 1

@@ -1,0 +1,67 @@
+"""Running one kernel on this rank's block, with the halo that it needs."""
+
+import math
+
+from distrec.arrays import Array, aligned_empty
+from distrec.comm.decomposition import Decomposition
+from distrec.comm.halo import Halo
+from distrec.lattice.dirac import _stencil
+from distrec.lattice.dirac.kernel import EVERY_SITE, PackedLinks
+
+# From this many sites on, a result has left the cache before it is read, and so is better not fetched into it.
+_STREAMING_SITES = 32768
+# While the halo travels, the sweep stops to let MPI work: this often, but only after so many sites.
+_MOST_PARTS, _FEWEST_SITES = 8, 2048
+
+
+class Engine:
+    """The links in one precision, for stencils of any mass. Creating, running and closing it are collective."""
+
+    def __init__(self, block: Decomposition, links: PackedLinks, mu: float) -> None:
+        self.block, self.links, self.lanes, self.dtype, self._mu = block, links, links.lanes, links.kernel.dtype, mu
+        self._halo = Halo(block, self.stencil(0, gamma5=False).face_bytes()) if block.comm.size > 1 else None
+        self._parts = min(_MOST_PARTS, math.ceil(block.volume / _FEWEST_SITES))
+
+    def stencil(self, mass: float, *, gamma5: bool) -> _stencil.Stencil:
+        split, stream = [ranks > 1 for ranks in self.block.grid], self.block.volume >= _STREAMING_SITES
+        return self.links.stencil(split, mass, self._mu, gamma5=gamma5, stream=stream)
+
+    def run(
+        self,
+        stencil: _stencil.Stencil,
+        x: Array,
+        out: Array,
+        alpha: float = 1,
+        beta: float = 0,
+        y: Array | None = None,
+        gamma: float = 0,
+        weight: float = 0,
+        total: Array | None = None,
+        parity: int = EVERY_SITE,
+    ) -> None:
+        """out = alpha A x + beta y + gamma out, and total += weight x. `parity` refers to the block's own sites."""
+        for vector in (x, out, y, total):
+            if vector is not None and vector.dtype != self.dtype:
+                raise TypeError(f"this stencil works on {self.dtype} vectors")
+        call, halo = (x, out, alpha, beta, y, gamma, out if gamma else None, weight, total, parity), self._halo
+        with self.block.comm.stopwatch("stencil"):
+            if not halo:
+                stencil.sweep(*call, 0, 1)
+                return
+            stencil.pack(x, halo.send)
+            halo.begin()
+            for part in range(self._parts):
+                halo.progress()
+                stencil.sweep(*call, part, self._parts)
+            halo.end()
+            stencil.unpack(halo.received, out, alpha, parity)
+
+    def times_field(self, stencil: _stencil.Stencil, field: Array) -> Array:
+        """A times an array with the axes (t, z, y, x, spin, colour)."""
+        out = aligned_empty((field.size,), self.dtype)
+        self.run(stencil, self.lanes.arranged(field, self.dtype), out)
+        return self.lanes.restored(out, (4, 3))
+
+    def close(self) -> None:
+        if self._halo:
+            self._halo.close()

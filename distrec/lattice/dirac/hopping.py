@@ -1,0 +1,66 @@
+"""The links of one operator, in the precisions that its matrices need."""
+
+import functools
+import math
+from collections.abc import Callable
+
+from distrec.arrays import Array
+from distrec.lattice.dirac import simd
+from distrec.lattice.dirac.engine import Engine
+from distrec.lattice.dirac.kernel import Kernel, PackedLinks
+from distrec.lattice.dirac.lanes import Lanes, choose_halvings
+from distrec.lattice.dirac.selfcheck import FaceCheck
+from distrec.lattice.gauge.field import GaugeField
+
+# With a larger mass or exp(mu), the products of a polynomial could overflow in single precision.
+_LARGEST_IN_SINGLE = 1e4
+
+
+class Hopping:
+    """Engines that have passed their checks on these very links. All methods are collective.
+
+    Attributes
+    ----------
+    matvecs : int
+        The applications so far, at any mass and in either precision.
+    """
+
+    def __init__(self, gauge: GaugeField, mass: float, mu: float) -> None:
+        self.block, self.mu, self.matvecs = gauge.block, mu, 0
+        self._mass, self._check = mass, FaceCheck(gauge, mass, mu)
+        double = self._checked_engine(lambda kernel: kernel.real_bytes == 8, lambda: gauge.links)
+        if double is None:
+            raise simd.none_left(self.block.comm)
+        self.double = double
+
+    @functools.cached_property
+    def single(self) -> Engine | None:
+        """It is made when it is first needed. None if no kernel can serve this block."""
+        if max(abs(self._mass), math.exp(abs(self.mu))) > _LARGEST_IN_SINGLE:
+            return None
+        lanes = self.double.lanes.count
+        return self._checked_engine(
+            lambda kernel: kernel.real_bytes == 4 and kernel.lanes in (lanes, 2 * lanes), self.double.links.unpacked
+        )
+
+    def close(self) -> None:
+        for engine in filter(None, (self.double, vars(self).get("single"))):
+            engine.close()
+
+    def _checked_engine(self, suits: Callable[[Kernel], bool], links: Callable[[], Array]) -> Engine | None:
+        """One with the widest suitable kernel that gives the formula's Q, through the real halo."""
+
+        def lanes_for(kernel: Kernel) -> Lanes:
+            return Lanes(self.block.extents, choose_halvings(self.block, kernel.lanes))
+
+        def fits(kernel: Kernel) -> bool:
+            return suits(kernel) and lanes_for(kernel).count == kernel.lanes
+
+        def build(kernel: Kernel) -> Engine | None:
+            engine = Engine(self.block, PackedLinks(kernel, lanes_for(kernel), links()), self.mu)
+            if self._check.holds(functools.partial(engine.times_field, engine.stencil(self._mass, gamma5=True))):
+                return engine
+            engine.close()
+            return None
+
+        return simd.choose(self.block.comm, fits, build)

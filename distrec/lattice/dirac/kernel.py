@@ -1,0 +1,47 @@
+"""A compiled kernel, and a block's links as it wants them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.lattice.dirac import _stencil
+from distrec.lattice.dirac.lanes import Lanes
+
+EVERY_SITE, EVEN, ODD = -1, 0, 1
+_SPARE_BYTES = 64
+
+
+class Kernel(NamedTuple):
+    """The stencil as compiled for one SIMD path, one precision and one number of lanes."""
+
+    path: str
+    real_bytes: int
+    lanes: int
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(f"c{2 * self.real_bytes}")
+
+    @property
+    def precision(self) -> str:
+        return "double" if self.real_bytes == 8 else "single"
+
+
+class PackedLinks:
+    """Links of shape (t, z, y, x, 4, 3, 3), copied into a kernel's precision and the order of `lanes`."""
+
+    def __init__(self, kernel: Kernel, lanes: Lanes, links: Array) -> None:
+        self.kernel, self.lanes = kernel, lanes
+        self._numbers = lanes.arranged(links, kernel.dtype, _SPARE_BYTES // kernel.dtype.itemsize)
+
+    def unpacked(self) -> Array:
+        return self.lanes.restored(self._numbers[: -_SPARE_BYTES // self._numbers.itemsize], (4, 3, 3))
+
+    def stencil(self, split: Sequence[bool], mass: float, mu: float, *, gamma5: bool, stream: bool) -> _stencil.Stencil:
+        """D, or Gamma5 D, for a block whose neighbours are on other ranks in the directions that are `split`."""
+        lanes, numbers = self.lanes, (4 + mass, math.exp(mu), -1 if gamma5 else 1)
+        shape = lanes.moves(split, self.kernel.real_bytes), lanes.extents, lanes.cuts, tuple(split)
+        return _stencil.Stencil(self.kernel, self._numbers, *shape, stream, *numbers)

@@ -1,0 +1,92 @@
+"""D, Q or Q^2 at one mass and in one precision, as the solvers see it."""
+
+import numpy as np
+
+from distrec import noise
+from distrec.arrays import Array, aligned_empty
+from distrec.lattice.dirac.engine import Engine
+from distrec.lattice.dirac.hopping import Hopping
+from distrec.lattice.dirac.kernel import EVEN, ODD
+
+# The time of one application, in units of the time to read one vector of its precision.
+COST = 8.0
+
+
+class DiracMatrix:
+    """A `Compiled` operator on vectors in the order of its engine's lanes. All methods are collective."""
+
+    def __init__(self, hopping: Hopping, engine: Engine, mass: float, form: str) -> None:
+        self._hopping, self._engine, self.mass, self._form = hopping, engine, mass, form
+        self.comm, self.dtype = engine.block.comm, engine.dtype
+        self.size, self.global_size = 12 * engine.block.volume, 12 * engine.block.global_volume
+        self.hermitian, self.cost = form != "D" and hopping.mu == 0, COST * (2 if form == "Q2" else 1)
+        self._stencil = engine.stencil(mass, gamma5=form != "D")
+        self._halfway = aligned_empty((self.size,), self.dtype) if form == "Q2" else None
+
+    @property
+    def matvecs(self) -> int:
+        return self._hopping.matvecs
+
+    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
+        self.fused(x, out, alpha, beta, y)
+
+    def fused(
+        self,
+        x: Array,
+        out: Array,
+        alpha: float = 1,
+        beta: float = 0,
+        y: Array | None = None,
+        gamma: float = 0,
+        weight: float = 0,
+        total: Array | None = None,
+    ) -> None:
+        if self._halfway is not None:
+            self._hopping.matvecs += 1
+            self._engine.run(self._stencil, x, self._halfway, weight=weight, total=total)
+            x, total = self._halfway, None
+        self._hopping.matvecs += 1
+        self._engine.run(self._stencil, x, out, alpha, beta, y, gamma, weight, total)
+        self.comm.heartbeat()
+
+    def compiled(self) -> "DiracMatrix":
+        return self
+
+    def single(self) -> "DiracMatrix | None":
+        engine = self._hopping.single
+        return DiracMatrix(self._hopping, engine, self.mass, self._form) if engine else None
+
+    def at_mass(self, mass: float, form: str) -> "DiracMatrix":
+        """Another matrix on the same links, in the same precision."""
+        return DiracMatrix(self._hopping, self._engine, mass, form)
+
+    def narrow(self, x: Array, out: Array) -> None:
+        self._hopping.double.lanes.narrow(x, self._engine.lanes, out)
+
+    def widen(self, x: Array, out: Array) -> None:
+        self._hopping.double.lanes.widen(x, self._engine.lanes, out)
+
+    def random(self, seed: int) -> Array:
+        field = noise.gaussian((noise.PROBE, seed), self._engine.block.site_numbers(), 12)
+        return self._engine.lanes.arranged(field, self.dtype)
+
+    def times_gamma5(self, x: Array) -> None:
+        """Multiply a vector by Gamma5, in place."""
+        lower = x.view(x.real.dtype).reshape(-1, 2, 12 * self._engine.lanes.count)[:, 1]
+        np.negative(lower, out=lower)
+
+    @property
+    def has_parities(self) -> bool:
+        """Whether neighbours always differ in parity, and the lanes of a site never do."""
+        lanes, block = self._engine.lanes, self._engine.block
+        even_lanes = all(n % 2 == 0 for n, cuts in zip(lanes.extents, lanes.cuts, strict=True) if cuts > 1)
+        return even_lanes and not any(n % 2 for n in block.lattice)
+
+    def on_parity(
+        self, parity: int, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None
+    ) -> None:
+        """`apply` without the diagonal, on the EVEN or the ODD sites alone. `out` may be x. Two calls count as one."""
+        self._hopping.matvecs += parity == ODD
+        local = (parity + sum(self._engine.block.origin)) % 2
+        self._engine.run(self._stencil, x, out, alpha, beta, y, parity=(EVEN, ODD)[local])
+        self.comm.heartbeat()

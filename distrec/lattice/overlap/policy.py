@@ -1,0 +1,81 @@
+"""The choices in an overlap solve that affect only its cost. They were tuned on thermalised 12^4 and 16^4 fields."""
+
+from dataclasses import dataclass
+
+# The rough sign function's error on a random vector, for each unit of 1 - rho: the solve amplifies it by 1/(1 - rho).
+_ROUGH_ERROR, _ROUGHEST = 0.02, 0.01
+# If a rough solve leaves more than this of the true residual, the rough sign's error is divided by the second number.
+_POOR, _TIGHTENING = 0.15, 8
+# A rough sign with more steps than this would be no cheaper than an accurate one with relaxed tolerances.
+MOST_ROUGH_STEPS = 400
+# The lower ends to try for the polynomial's interval, relative to the highest mode. A wide spectrum needs a higher one.
+LOWER_ENDS = (1.0, 2.0, 4.0, 8.0)
+MODE_TOLERANCE = 1e-3
+# A rough solve aims at this share of the discrepancy between the rough and the true operator.
+_INNER_SHARE, _FIRST_DISCREPANCY = 0.5, 0.02
+LONGEST_ROUGH_SOLVE = 100
+# The residual that the Wilson preconditioner leaves, and its highest degree.
+WILSON_RTOL, WILSON_DEGREE = 0.02, 30
+# Added to the Wilson mass, relative to |m + delta|.
+_MASS_MARGIN = 0.2
+_RECYCLED, _CYCLE = 32, 40
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The steps in a cycle of the accurate GMRES and of the rough one, the vectors that the latter recycles, and
+    the room for a search of modes."""
+
+    accurate_cycle: int
+    rough_cycle: int
+    recycled: int
+
+
+def share_memory(outer: int, *, single: bool) -> Sizes:
+    """Within the 2 `outer` vectors of an `Allowance`. Flexible GMRES keeps two for each step."""
+    accurate = max(3, min(10, outer // 4))
+    room = 2 * (outer - accurate) * (2 if single else 1)
+    recycled = min(_RECYCLED, room // 4)
+    return Sizes(accurate, min(_CYCLE, room - 2 * recycled - 1), recycled)
+
+
+def wilson_mass(kernel_mass: float, delta: float, rho: float) -> float:
+    """The mass at which the Wilson operator is most like the overlap operator on its low modes.
+
+    There D(m) ~ m + delta + i p, with -delta the critical mass. So Gamma5 sign(Q) ~ -1 + i p / |m + delta|,
+    and the overlap operator is a multiple of i p + |m + delta| (1 - rho)/rho (Brannick et al., Numer. Math.
+    132, 2016). A margin keeps the preconditioner cheap to invert.
+    """
+    return -delta + abs(kernel_mass + delta) * ((1 - rho) / rho + _MASS_MARGIN)
+
+
+@dataclass
+class Roughness:
+    """How rough the rough sign function is, and how far it is worth solving with it.
+
+    Attributes
+    ----------
+    error : float
+        Its error on a random vector.
+    discrepancy : float
+        The true residual that the exact solution of the rough system leaves, as last measured.
+    """
+
+    error: float
+    discrepancy: float = _FIRST_DISCREPANCY
+
+    @classmethod
+    def for_mass(cls, rho: float) -> "Roughness":
+        return cls(min(_ROUGHEST, _ROUGH_ERROR * (1 - rho)))
+
+    def inner_rtol(self, needed: float) -> float:
+        """For a rough solve, if the true residual still has to fall by the factor `needed`."""
+        return min(0.3, max(_INNER_SHARE * self.discrepancy, 0.7 * needed, 1e-5))
+
+    def tightens(self, rough_residual: float, true_residual: float) -> bool:
+        """Note the two residuals of a rough solve. Returns whether `error` has been lowered."""
+        self.discrepancy = max(true_residual**2 - rough_residual**2, (true_residual / 3) ** 2) ** 0.5
+        if self.discrepancy <= max(_POOR, rough_residual):
+            return False
+        self.error, self.discrepancy = self.error / _TIGHTENING, _FIRST_DISCREPANCY
+        return True
