@@ -1,4 +1,4 @@
-"""Builds the Wilson stencil. The rest of the packaging is in pyproject.toml."""
+"""Builds the Wilson stencil and the product of links. The rest of the packaging is in pyproject.toml."""
 
 from pathlib import Path
 
@@ -16,16 +16,22 @@ class BuildAlsoInPlace(build_ext):
         self.copy_extensions_to_source()
 
 
+def extension(name: str, sources: list[Path]) -> Extension:
+    return Extension(
+        name,
+        sources=sorted(map(str, sources)),
+        depends=sorted(map(str, STENCIL.glob("*.h"))),
+        # The source has its own vectors. The compiler's vectoriser adds nothing to them, and has miscompiled them.
+        extra_compile_args=["-O3", "-ffp-contract=fast", "-fwrapv", "-fno-tree-vectorize"],
+        define_macros=[("Py_LIMITED_API", "0x030B0000")],
+        py_limited_api=True,
+    )
+
+
 setup(
     ext_modules=[
-        Extension(
-            "distrec.lattice.dirac._stencil",
-            sources=sorted(str(path) for path in STENCIL.glob("*.c")),
-            depends=sorted(str(path) for path in STENCIL.glob("*.h")),
-            extra_compile_args=["-O3", "-ffp-contract=fast", "-fwrapv", "-fno-tree-vectorize"],
-            define_macros=[("Py_LIMITED_API", "0x030B0000")],
-            py_limited_api=True,
-        )
+        extension("distrec.lattice.dirac._stencil", list(STENCIL.glob("*.c"))),
+        extension("distrec.lattice.gauge._su3", [Path("distrec/lattice/gauge/su3.c")]),
     ],
     cmdclass={"build_ext": BuildAlsoInPlace},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},

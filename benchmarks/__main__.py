@@ -9,7 +9,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import ROOT, machine
 from distrec.comm import petsc
 
-NAMES = ("stencil", "peers", "recycling", "large", "laplace", "overlap", "files", "scaling")
+NAMES = ("release", "short", "stencil", "peers", "zolotarev", "recycling", "overlap", "propagator")
+NAMES += ("laplace", "large", "files", "scaling")
 PAGE = ROOT / "docs" / "performance.md"
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -1,5 +1,6 @@
 """Cases, timing and tables."""
 
+import functools
 import json
 import os
 import platform
@@ -9,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,8 @@ from distrec import WilsonOperator, read_gauge
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition
+from distrec.job import plan
+from distrec.job.inputs import survey
 from distrec.lattice.dirac.simd import path_in_use
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.sequences import tiled
@@ -29,19 +33,41 @@ from distrec.lattice.gauge.sequences import tiled
 ROOT = Path(__file__).parents[1]
 QUICKSTART = ROOT / "jobs" / "quenched_8x8x8x8.nersc"
 # Public fields of other codes, which are not part of distrec: MILC's lat.sample.l8888, the Analysis
-# Toolbox's nersc.l8t4b3360, and the links of the paper's matrix.
+# Toolbox's nersc.l8t4b3360, and the links of the paper's matrix. The quenched fields are thermalised at beta 6.0.
 _FIELDS = {
     "milc8": "reference/milc8.nersc",
     "toolbox": "gauge/toolbox_8x8x8x4.nersc",
     "paper4": "reference/paper4.nersc",
+    "quenched12": "reference/quenched12.nersc",
+    "quenched16": "reference/quenched16.nersc",
 }
+CACHE, _RELEASE = ROOT / "build" / "benchmarks", "900b803"
 BLUE, GREY = "#1f6fb2", "#8a8a8a"
 
 
 def field(name: str) -> tuple[str, Path]:
-    """A case's name and gauge file, or the quickstart's where ../shared is absent."""
+    """A case's name and gauge file. Where ../shared is absent, the quickstart's field or a new one stands in."""
     path = ROOT.parent / "shared" / _FIELDS[name]
-    return (name, path) if path.exists() else ("the quickstart field", QUICKSTART)
+    if path.exists():
+        return name, path
+    if not name.startswith("quenched"):
+        return "the quickstart field", QUICKSTART
+    if not (path := CACHE / f"{name}.nersc").exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        python("-m", "distrec", "gauge", "generate", path, "--lattice", *[name.removeprefix("quenched")] * 4, ranks=2)
+    return name, path
+
+
+@functools.cache
+def release_folder() -> Path:
+    """Release 0.1.0, from git's history, built in the cache."""
+    folder = CACHE / "release"
+    if not list(folder.glob("distrec/lattice/*.so")):
+        folder.mkdir(parents=True, exist_ok=True)
+        archive = subprocess.run(["git", "archive", _RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        subprocess.run([sys.executable, "setup.py", "--quiet", "build_ext", "--inplace"], cwd=folder, check=True)
+    return folder
 
 
 def wilson(gauge: Path | GaugeField, mu: float = 0.3) -> WilsonOperator:
@@ -74,34 +100,52 @@ def race(tasks: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float
     return dict(zip(tasks, np.median(seconds, axis=0).tolist(), strict=True))
 
 
-def run_job(ranks: int = 1, **tables: Mapping[str, Any]) -> tuple[list[dict[str, Any]], str]:
-    """The results and the log of sign(Q)b on the quickstart field, with these tables merged into the job."""
+@dataclass(frozen=True)
+class Run:
+    """A job's lines and log, rank 0's peak memory and the one that `plan` expected, and one of its vectors."""
+
+    rows: list[dict[str, Any]]
+    log: str
+    peak: float
+    planned: float
+    x: Any
+
+
+def run_job(ranks: int = 1, *, release: bool = False, keep: int | None = None, **tables: Mapping[str, Any]) -> Run:
+    """sign(Q)b on the quickstart field, with these tables merged into the job. `keep` numbers the vector to return."""
     job = {
-        "operator": {"gauge": str(QUICKSTART), "mass": -1.4, "mu": 0.3},
+        "operator": {} if "kind" in tables.get("operator", {}) else {"gauge": str(QUICKSTART), "mass": -1.4, "mu": 0.3},
         "function": {"name": "sign"},
-        "output": {"vectors": False},
+        "output": {"vectors": keep is not None},
     }
     job |= {name: job.get(name, {}) | dict(table) for name, table in tables.items()}
     with tempfile.TemporaryDirectory() as folder:
-        text = (
-            f"[{name}]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items())
-            for name, table in job.items()
+        path = Path(folder, "job.toml")
+        path.write_text("".join(f"{name} = {_toml(table)}\n" for name, table in job.items()))
+        log = python("-m", "distrec.run", path, ranks=ranks, release=release, statuses=(0, 3))
+        rows = [json.loads(line) for line in Path(folder, "out/results.jsonl").read_text().splitlines()]
+        number, unit = re.findall(r"Peak memory on rank 0: ([\d.]+) (.B)", log)[0]
+        x = None if keep is None else np.load(Path(folder, f"out/x_{keep:04d}.npy"))
+        return Run(
+            rows, log, float(number) * (1e9 if unit == "GB" else 1e6), plan.make(survey(path), ranks).expected, x
         )
-        Path(folder, "job.toml").write_text("".join(text))
-        log = python("-m", "distrec.run", f"{folder}/job.toml", ranks=ranks)
-        return [json.loads(line) for line in Path(folder, "out/results.jsonl").read_text().splitlines()], log
 
 
-def python(*arguments: object, ranks: int = 1) -> str:
+def _toml(value: Any) -> str:
+    if not isinstance(value, dict):
+        return json.dumps(value)
+    return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items() if item is not None) + "}"
+
+
+def python(*arguments: object, ranks: int = 1, release: bool = False, statuses: Sequence[int] = (0,)) -> str:
     """The output of another Python, with one BLAS thread on each rank."""
     command = [*["mpirun", "-n", str(ranks)] * (ranks > 1), sys.executable, *map(str, arguments)]
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    return subprocess.run(command, env=environment, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
-
-
-def peak_megabytes(log: str) -> float:
-    number, unit = re.findall(r"Peak memory on rank 0: ([\d.]+) (.B)", log)[0]
-    return float(number) * (1000 if unit == "GB" else 1)
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | ({"DISTREC_SIMD": "avx2"} if release else {})
+    folder = release_folder() if release else ROOT
+    done = subprocess.run(command, env=environment, cwd=folder, stdout=subprocess.PIPE, text=True, check=False)
+    if done.returncode not in statuses:
+        done.check_returncode()
+    return done.stdout
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -25,7 +25,7 @@ def measure(folder: Path) -> list[str]:
     name, path = field("milc8")
     Q = wilson(path)
     csr, sources = Q.sparse_rows(), [source(Q.shape, seed) for seed in range(20)]
-    vector = functools.partial(Q.layout.to_vector, dtype=complex)
+    vector = np.ravel
     exact = [vector(RecycledFOM("sign", rtol=1e-13, degree=4).apply(Q, b).x) for b in (sources[0], sources[-1])]
     Qb = csr @ vector(sources[0])
 
@@ -40,6 +40,10 @@ def measure(folder: Path) -> list[str]:
         ),
     }
     peers = {label: peer for label, peer in peers.items() if peer}
+    on_stencil = peers["SciPy on distrec's stencil"]  # it works in the stencil's order
+    peers["SciPy on distrec's stencil"] = lambda b, *settings: Q.layout.to_field(
+        on_stencil(Q.layout.to_vector(b.reshape(Q.shape), complex), *settings)
+    )
     tuned = {label: rivals.tune(peer, Qb, exact[0], _GOAL, _RESTARTS, _TOLERANCES) for label, peer in peers.items()}
 
     first, later, seconds = [], [], {label: [] for label in peers}

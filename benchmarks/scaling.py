@@ -3,12 +3,13 @@
 This is a model, and not a measurement: no more than two cores were available. It predicts a first
 sign(Q)b from rates measured on one core and from the messages that the solver sends. An application costs
 the stencil on the block, at the measured rate for a block of that size, plus half a site's work for each
-face site, plus whatever of the halo's transfer the stencil does not hide. A step adds four passes over the
+face site, plus whatever of the halo's transfer the stencil does not hide. A step adds two passes over the
 basis. The collectives are counted in a real solve, and each costs log2(ranks) latencies.
 
 The first table checks the model on this machine, with the measured latency and bandwidth between two ranks.
 The second assumes a network with 2 microseconds of latency and 200 MB/s for each rank (200 Gbit/s shared by
-128), that each core keeps the memory bandwidth it has here, and 60 steps at degree 9.
+128), that each core keeps the memory bandwidth it has here, and the counts of quenched16. A larger lattice has smaller
+eigenvalues and would take more. All is in double precision.
 """
 
 import json
@@ -20,13 +21,26 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from benchmarks.common import BLUE, GREY, QUICKSTART, plot, python, race, repeated, run_job, source, table, wilson
+from benchmarks.common import (
+    BLUE,
+    GREY,
+    QUICKSTART,
+    field,
+    plot,
+    python,
+    race,
+    repeated,
+    run_job,
+    source,
+    table,
+    wilson,
+)
 from benchmarks.stencil import products
 from distrec import apply
 from distrec.comm.decomposition import choose_grid, spell
 from distrec.comm.launch import world
 
-_LATTICE, _RANKS, _STEPS, _DEGREE = (64, 64, 64, 128), (64, 128, 256, 512, 1024, 2048, 4096), 60, 9
+_LATTICE, _RANKS = (64, 64, 64, 128), (64, 128, 256, 512, 1024, 2048, 4096)
 _BLOCKS = ((8, 8, 8, 4), (8, 8, 8, 8), (16, 16, 8, 8), (16, 16, 16, 16), (24, 24, 24, 32))
 
 
@@ -50,7 +64,7 @@ class Machine:
         transfer = 96 * sum(faces) / self.bandwidth
         waiting = applications * (len(faces) * self.latency + max(0, transfer - volume * site))
         waiting += self.collectives_per_step * steps * math.log2(ranks) * self.latency
-        work = applications * site * (volume + sum(faces) / 2) + 2 * steps**2 * 192 * volume / self.memory_rate
+        work = applications * site * (volume + sum(faces) / 2) + steps**2 * 192 * volume / self.memory_rate
         return work + waiting, waiting
 
 
@@ -66,15 +80,14 @@ def measure(folder: Path) -> list[str]:
     )
 
     here, checks = Machine(*rates, *json.loads(python("-m", "benchmarks.scaling", ranks=2))), []
-    for times, ranks in ((1, 1), (1, 2), (2, 1), (2, 2)):
-        (row,), _ = run_job(ranks, operator={"tile": [times] * 4})
-        model = here.seconds((8 * times,) * 4, ranks, row["steps"], row["matvecs"])[0]
-        checks.append(
-            (f"{8 * times}^4", ranks, f"{row['seconds']:.2f}", f"{model:.2f}", f"{model / row['seconds']:.2f}")
-        )
+    for (name, path), extent, ranks in ((field("quenched12"), 12, 1), (field("quenched16"), 16, 2)):
+        (row,) = run_job(ranks, operator={"gauge": str(path)}, solver={"precision": "double"}).rows
+        model = here.seconds((extent,) * 4, ranks, row["steps"], row["matvecs"])[0]
+        times = f"{row['seconds']:.2f}", f"{model:.2f}", f"{model / row['seconds']:.2f}"
+        checks.append((name, ranks, row["steps"], row["matvecs"], *times))
 
     cluster = Machine(*rates, latency=2e-6, bandwidth=200e6)
-    times = np.array([cluster.seconds(_LATTICE, ranks, _STEPS, (_STEPS + 4) * (4 * _DEGREE + 2)) for ranks in _RANKS])
+    times = np.array([cluster.seconds(_LATTICE, ranks, row["steps"], row["matvecs"]) for ranks in _RANKS])
     rows = [
         (
             ranks,
@@ -95,7 +108,7 @@ def measure(folder: Path) -> list[str]:
         axes.legend(frameon=False)
 
     return [
-        table(("Lattice", "Ranks", "Measured, s", "Model, s", "Model over measured"), checks),
+        table(("Field", "Ranks", "Steps", "Applications", "Measured, s", "Model, s", "Model over measured"), checks),
         table(("Ranks on 64^3 x 128", "Grid", "Model, s", "Waiting", "Efficiency"), rows),
         plot(folder / "scaling.png", "Modelled time per problem", draw),
     ]

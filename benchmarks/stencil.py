@@ -1,33 +1,48 @@
 """The stencil.
 
-One core, double precision. Times are medians over rounds in which the rivals take turns. AIJ is PETSc's
-product with the same matrix, assembled. The stencil has to move at least 960 bytes a site, and its
-bandwidth is that figure over its time. The triad is STREAM's, compiled for this processor.
+One core. Times are medians over rounds in which the rivals take turns. AIJ is PETSc's product with the same matrix,
+assembled. In double precision the stencil has to move at least 960 bytes a site, and its bandwidth is that figure over
+its time. The triad is STREAM's, compiled for this processor. A block with odd extents only has no lanes.
 """
 
 import ctypes
 import functools
+import importlib.util
+import math
 import os
 import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
 
-from benchmarks.common import race, repeated, table, wilson
-from distrec import WilsonOperator
+from benchmarks.common import race, release_folder, repeated, source, table, wilson
+from distrec.arrays import aligned_empty
 from distrec.lattice.dirac import _stencil
 
 _TRIAD = """void triad(double *restrict a, double *b, double *c, long n)
 { for (long i = 0; i < n; i++) a[i] = b[i] + 3 * c[i]; }"""
 _TRIAD_LENGTH = 30_000_000
+_OLD = "0.1.0, avx2, double"
 
 
-def products(Q: WilsonOperator, count: int) -> Callable[[], object]:
-    x, y = Q.random(0), Q.random(1)
-    return lambda: [Q.apply(x, y) for _ in range(count)]
+def products(A: Any, count: int) -> Callable[[], object]:
+    x, y = A.random(0), A.random(1)
+    return lambda: [A.apply(x, y) for _ in range(count)]
+
+
+def _of_release(lattice: tuple[int, ...], count: int) -> Callable[[], object]:
+    """Its compiled stencil, called directly."""
+    (library,) = release_folder().glob("distrec/lattice/*.so")
+    module = importlib.util.module_from_spec(importlib.util.spec_from_file_location("_stencil", library))
+    links = repeated(lattice).links
+    aligned, (x, y) = aligned_empty(links.shape), aligned_empty((2, links.size // 3))
+    aligned[...], x[...] = links, source(x.shape, 0)
+    stencil = module.Stencil("avx2", aligned, lattice, (False,) * 4, 2.6, 1.35, -1)
+    return lambda: [stencil.sweep(x, y, 1, 0, None, 0, 1) for _ in range(count)]
 
 
 def _triad() -> Callable[[], object]:
@@ -41,28 +56,33 @@ def _triad() -> Callable[[], object]:
     )
 
 
-def measure(_folder: Path) -> list[str]:
-    Q, small, large = (wilson(repeated(lattice)) for lattice in ((8,) * 4, (6,) * 4, (24, 24, 24, 32)))
-    mat, x, y = Q.assembled_mat(), Q.vec(np.ones(Q.shape)), Q.vec(np.ones(Q.shape))
-    tasks = {
-        "8^4": products(Q, 40),
-        "6^4": products(small, 120),
-        "8^4, AIJ": lambda: [mat.mult(x, y) for _ in range(4)],
-    }
-    sites = {"8^4": 40 * 8**4, "6^4": 120 * 6**4, "8^4, AIJ": 4 * 8**4}
-    for path in _stencil.PATHS[1:]:
+def _per_site(lattice: tuple[int, ...], count: int, others: dict[str, Callable[[], object]]) -> dict[str, float]:
+    """Nanoseconds. Each task makes `count` applications."""
+    tasks = {_OLD: _of_release(lattice, count)}
+    for path in dict.fromkeys(path for path, _, _ in _stencil.KERNELS):
         with mock.patch.dict(os.environ, DISTREC_SIMD=path):
-            tasks[f"8^4, {path} path"], sites[f"8^4, {path} path"] = products(wilson(repeated((8,) * 4)), 20), 20 * 8**4
-    ns = {name: 1e9 * seconds / sites[name] for name, seconds in race(tasks, 60).items()}
+            Q = wilson(repeated(lattice)).compiled()
+            for precision, A in (("double", Q), ("single", Q.single())):
+                tasks |= {f"{path}, {precision}": products(A, count)} if A else {}
+    return {name: 1e9 * seconds / count / math.prod(lattice) for name, seconds in race(tasks | others, 15).items()}
 
-    seconds = race({"stencil": products(large, 1), "triad": _triad()}, 60)
-    ns["24^3 x 32"], triad = 1e9 * seconds["stencil"] / large.block.volume, 24 * _TRIAD_LENGTH / seconds["triad"] / 1e9
-    ratios = [
-        ("8^4: AIJ's time over the stencil's", f"{ns['8^4, AIJ'] / ns['8^4']:.1f}"),
-        ("6^4 over 8^4, per site", f"{ns['6^4'] / ns['8^4']:.2f}"),
-        (f"24^3 x 32: share of the triad's {triad:.1f} GB/s", f"{960 / ns['24^3 x 32'] / triad:.0%}"),
+
+def measure(_folder: Path) -> list[str]:
+    Q, large = wilson(repeated((8,) * 4)), (24, 24, 24, 32)
+    mat, x, y = Q.assembled_mat(), Q.vec(np.ones(Q.shape)), Q.vec(np.ones(Q.shape))
+    columns = {
+        "8^4": _per_site((8,) * 4, 20, {"AIJ, double": lambda: [mat.mult(x, y) for _ in range(20)]}),
+        "6^4": _per_site((6,) * 4, 60, {}),
+        "7^4": _per_site((7,) * 4, 30, {}),
+        "24^3 x 32": _per_site(large, 1, {"triad": _triad()}),
+    }
+    triad = 24 * _TRIAD_LENGTH / columns["24^3 x 32"].pop("triad") / math.prod(large)
+    rows = [
+        (name, *(f"{ns[name]:.0f} ({ns[_OLD] / ns[name]:.2f})" if name in ns else "" for ns in columns.values()))
+        for name in columns["8^4"]
     ]
+    share = 960 / columns["24^3 x 32"][f"{_stencil.KERNELS[0][0]}, double"] / triad
     return [
-        table(("Lattice", "ns per site"), ((name, f"{value:.0f}") for name, value in ns.items())),
-        table(("Ratio", "Measured"), ratios),
+        table(("ns per site (times as fast as 0.1.0)", *columns), rows),
+        f"On 24^3 x 32, the widest path in double precision reaches {share:.0%} of the triad's {triad:.1f} GB/s.",
     ]

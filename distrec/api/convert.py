@@ -74,4 +74,4 @@ def warn_if_missed(result: R) -> R:
 def checked_count(count: Any) -> int | None:
     if count is not None and (isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1):
         raise InputError(f"count must be a whole number from 1 up, not {count!r}.")
-    return count and int(count)
+    return None if count is None else int(count)

@@ -64,9 +64,8 @@ class RecycledFOM:
         for key, kind in (("t", "Exp"), ("exponent", "Power")):
             if key in settings:
                 raise InputError(f"{key} belongs to the function: pass distrec.{kind}({settings[key]!r}).")
-        self._solver = Solver(
-            _resolve(function), validate(Settings, settings, "solver settings"), count=checked_count(count)
-        )
+        f, valid = _resolve(function), validate(Settings, settings, "solver settings")
+        self._solver = Solver(f, valid, count=checked_count(count))
         self._layout: Layout | None = None
 
     def apply(self, A: Any, b: Any, *, U: Any = None) -> Result:

@@ -11,8 +11,10 @@ from distrec.errors import InputError
 from distrec.job import tasks
 from distrec.job.inputs import Inputs
 from distrec.krylov.bases import krylov_schur
-from distrec.krylov.functions.named import takes_polynomial
+from distrec.krylov.functions.named import Sign, takes_polynomial
 from distrec.krylov.policy import memory
+from distrec.krylov.policy.deflation import DeflationPolicy, plan_search
+from distrec.lattice.overlap import policy as overlap_policy
 
 # Measured: what Python holds with NumPy and SciPy at work, and what MPI and PETSc add.
 _INTERPRETER, _PARALLEL_LIBRARIES = 88e6, 42e6
@@ -98,7 +100,7 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
         block = tuple(-(-extent // p) for extent, p in zip(inputs.lattice, grid, strict=True))
         vector = 12 * item * math.prod(block)
         halo = sum(vector // extent for extent, p in zip(block, grid, strict=True) if p > 1)
-        matrix = 3.0 * vector * (2 if inputs.matrices_per_file > 1 else 1) + 3 * halo
+        matrix = vector * (3.0 * (2 if inputs.matrices_per_file > 1 else 1) + memory.COMPILED_VECTORS) + 4 * halo
     else:
         block = (-(-n // ranks),)
         vector = item * block[0]
@@ -111,18 +113,9 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
     room = min(limit, 2.0**62) - fixed - memory.RESERVE
     allowance = memory.allot(settings, room, vector, hermitian=hermitian, nested=solving)
 
-    steps = _likely_steps(inputs)
-    basis = min(allowance.basis, n + 1, steps + 1)
-    recycles = inputs.problem_count > 1 or solving
-    k = (
-        min(allowance.recycled, max(8, steps // 2) if settings.recycle == "auto" and not settings.steps else n)
-        * recycles
-    )
-    outer = (
-        2 * min(allowance.outer, round(_OUTER_PACE * -math.log(settings.rtol)) + 5)
-        + solving * memory.OUTER_WORK_VECTORS
-    )
-    vectors = max(_WORK_IN_USE + basis + 2 * k + outer, krylov_schur.LEFTMOST_BASIS + 3 if operator.kappa_factor else 0)
+    basis, kept, outer = _likely_vectors(inputs, allowance, hermitian=hermitian, solving=solving)
+    vectors = max(_WORK_IN_USE + basis + kept + outer, krylov_schur.LEFTMOST_BASIS + 3 if operator.kappa_factor else 0)
+    stored = 2 * allowance.recycled + 1 + solving * 2 * outer
     return Plan(
         inputs,
         ranks,
@@ -136,8 +129,37 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
         budget=settings.memory or node_limit(),
         basis=basis,
         output=inputs.problem_count * (_ROW_BYTES + job.output.vectors * n * item),
-        checkpoint=(2 * allowance.recycled + 1) * n * item * bool(allowance.recycled and inputs.problem_count > 1),
+        checkpoint=max(stored, basis) * n * item * bool(allowance.recycled and inputs.problem_count > 1),
     )
+
+
+def _likely_vectors(
+    inputs: Inputs, allowance: memory.Allowance, *, hermitian: bool, solving: bool
+) -> tuple[int, int, int]:
+    """Those in the Krylov basis, in U and C, and in an outer solver. One in single precision counts as half."""
+    job, n = inputs.job, math.prod(inputs.shape)
+    settings, steps = job.solver, _likely_steps(inputs)
+    basis = min(allowance.basis, n + 1, steps + 1)
+    k = min(allowance.recycled, steps // 2 if settings.recycle == "auto" and not settings.steps else n)
+    k *= inputs.problem_count > 1 or solving
+
+    search = plan_search(n, allowance.basis, 0) if job.operator.kind == "wilson" else None
+    policy = DeflationPolicy()
+    policy.note_rfom(steps * (4 * _TYPICAL_DEGREE + 2))
+    may_deflate = hermitian and settings.leaves_method_open and isinstance(job.function.function(), Sign)
+    if search and may_deflate and (solving or policy.pays(search, inputs.source_count - 1)):
+        basis, k = search.basis + 1, 0
+    if not solving:
+        return basis, 2 * k, 0
+    if not (search and settings.relax):
+        return basis, 2 * k, memory.OUTER_WORK_VECTORS + 2 * min(allowance.outer, _outer_steps(settings.rtol))
+    sizes = overlap_policy.share_memory(allowance.outer, search.count, single=settings.allows_single)
+    rough = (search.count + 2 * sizes.recycled + sizes.rough_cycle // 2) // (1 + settings.allows_single)
+    return basis, 2 * allowance.recycled * bool(k), memory.OUTER_WORK_VECTORS + sizes.accurate_cycle + rough
+
+
+def _outer_steps(rtol: float) -> int:
+    return round(_OUTER_PACE * -math.log(rtol)) + 5
 
 
 def _likely_steps(inputs: Inputs) -> int:

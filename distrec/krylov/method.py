@@ -1,5 +1,6 @@
 """Recycled FOM for one problem, from b to the result."""
 
+import math
 from dataclasses import dataclass
 
 from distrec.arrays import Array
@@ -79,6 +80,6 @@ def _describe(transform: Transform, budget: ErrorBudget, workspace: Workspace, l
         singular=transform.g.has_singularity,
         tolerance=budget.goal,
         most_recycled=workspace.allowance.recycled,
-        single_error=transform.single_error,
+        single_error=transform.single_error.value if transform.single_error else math.inf,
         last=last,
     )

@@ -11,6 +11,8 @@ from distrec.timing import PHASES
 
 R = TypeVar("R", bound="Result")
 
+REPORTED_RITZ_VALUES = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Result:

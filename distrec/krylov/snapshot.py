@@ -1,5 +1,6 @@
 """What a solver has learnt, in a file that any number of ranks can read. docs/formats.md has the layout."""
 
+import functools
 import json
 import zlib
 from collections.abc import Callable, Iterable
@@ -76,13 +77,13 @@ def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
     space, q = snapshot.space, snapshot.q
     image = snapshot.image if np.iscomplexobj(space.vectors) else snapshot.image.real
     parts = [Part({}, [*space.vectors, image.astype(space.vectors.dtype)]), *snapshot.parts.values()]
-    sources = [(part.as_double, vector) for part in parts for vector in part.vectors]
+    makers = [functools.partial(part.as_double, vector) for part in parts for vector in part.vectors]
     description = {
         "format": FORMAT,
         "shape": layout.global_shape,
         "dtype": space.vectors.dtype.str,
         "k": len(space),
-        "checksum": _checksum(layout, (convert(vector) for convert, vector in sources)),
+        "checksum": _checksum(layout, (make() for make in makers)),
         "position": snapshot.position,
         "context": snapshot.context,
         "stale": snapshot.stale,
@@ -95,9 +96,7 @@ def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
     }
     line = layout.comm.agree(json.dumps(description).encode())
     header = _MAGIC + line + b"\n%08x\n" % zlib.crc32(line)
-    files.write_blocks(
-        layout.comm, path, header, layout.region, sources, lambda pair: layout.to_field(pair[0](pair[1]))
-    )
+    files.write_blocks(layout.comm, path, header, layout.region, makers, lambda make: layout.to_field(make()))
 
 
 def read(layout: Layout, path: Path) -> Snapshot:

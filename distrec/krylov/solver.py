@@ -9,6 +9,7 @@ from distrec.errors import InputError
 from distrec.krylov.algebra.blocks import normalised
 from distrec.krylov.algebra.fingerprint import Fingerprint
 from distrec.krylov.algebra.operator import Compiled, Operator, Timed
+from distrec.krylov.algebra.precision import SingleError
 from distrec.krylov.deflation.deflator import Deflator
 from distrec.krylov.deflation.modes import Modes
 from distrec.krylov.error_budget import ErrorBudget
@@ -53,8 +54,7 @@ class Solver:
         self._fingerprint: Fingerprint | None = None
         self._timed: Timed | None = None
         self._hermitian, self._solved = False, 0
-        self._q: Polynomial | None = None
-        self._q_is_chosen = False
+        self._set_polynomial(None, chosen=False)
 
     @property
     def revision(self) -> int:
@@ -109,7 +109,7 @@ class Solver:
                     self.recycler.give(U)
                 return False
             self._fingerprint, self._hermitian, self._solved = fingerprint, A.hermitian, snapshot.solved
-            self._q, self._q_is_chosen = snapshot.q, snapshot.q_is_chosen
+            self._set_polynomial(snapshot.q, chosen=snapshot.q_is_chosen)
             self.recycler.resume(snapshot.space, snapshot.stale)
             self.policy.recycling.resume(snapshot.record)
             self._deflator.resume(A, snapshot.parts)
@@ -129,7 +129,7 @@ class Solver:
         fingerprint = Fingerprint(A, self._fingerprint)
         if fingerprint.changed:
             self._fingerprint, self._hermitian, self._solved = None, A.hermitian, 0
-            self._q, self._q_is_chosen = None, False
+            self._set_polynomial(None, chosen=False)
             self._deflator.forget()
             if not self.policy.matrix_changed(self.recycler.has_U):
                 self.recycler.drop()
@@ -154,7 +154,8 @@ class Solver:
             raise InputError(explain(violation, self.f)) from None
 
     def _by_rfom(self, A: Operator, b: Array, budget: ErrorBudget, *, single: bool, last: bool) -> Result:
-        problem = transform(self.f, A, self._q, as_in_paper=self.settings.steps is not None, single=single)
+        error = self._single_error if single else None
+        problem = transform(self.f, A, self._q, as_in_paper=self.settings.steps is not None, single=error)
         return recycled_fom(self._shared, problem, b, budget, last=last)
 
     def _choose_polynomial(self, A: Operator, tolerance: float) -> None:
@@ -172,7 +173,10 @@ class Solver:
         storage = self.workspace.basis.view(probed.dtype)[:, : A.size]
         target = preconditioned_operator(self.f, probed)
         assert target
-        self._q, self._q_is_chosen = safe_polynomial(target, self.policy.degree, tolerance, storage), True
+        self._set_polynomial(safe_polynomial(target, self.policy.degree, tolerance, storage), chosen=True)
+
+    def _set_polynomial(self, q: Polynomial | None, *, chosen: bool) -> None:
+        self._q, self._q_is_chosen, self._single_error = q, chosen, SingleError(q.degree if q else 0)
 
     def _single(self, A: Operator) -> Compiled | None:
         compiled = A.compiled() if self.settings.allows_single and self.settings.forced_degree != 0 else None

@@ -10,14 +10,12 @@ from distrec.krylov.algebra.blocks import norm
 from distrec.krylov.algebra.operator import product
 from distrec.krylov.error_budget import ErrorBudget
 from distrec.krylov.polynomial.transform import Transform
-from distrec.krylov.result import Result
+from distrec.krylov.result import REPORTED_RITZ_VALUES, Result
 from distrec.krylov.rfom import quadrature
 from distrec.krylov.rfom.error_estimate import Approximation
 from distrec.krylov.rfom.process import Process
 from distrec.krylov.rfom.projection import Projection
 from distrec.krylov.settings import Settings
-
-_REPORTED_RITZ_VALUES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +82,7 @@ class StoppingTest:
         """For a start vector that had this length before it was normalised."""
         answer, process, q = self._answer, self._process, self._problem.q
         values = self.projection.small.values
-        values = values[np.argsort(self._problem.g.remoteness(values))[:_REPORTED_RITZ_VALUES]]
+        values = values[np.argsort(self._problem.g.remoteness(values))[:REPORTED_RITZ_VALUES]]
         return Result(
             np.multiply(answer.x, length, out=answer.x),
             converged=None if self._settings.steps else self._converged,

@@ -6,7 +6,7 @@ from distrec.arrays import Array, aligned_empty
 from distrec.comm.communicator import Communicator
 from distrec.comm.memory import default_budget, resident
 from distrec.krylov.algebra.operator import Operator
-from distrec.krylov.policy.memory import RESERVE, SMALLEST_BASIS, Allowance, allot
+from distrec.krylov.policy.memory import COMPILED_VECTORS, RESERVE, SMALLEST_BASIS, Allowance, allot
 from distrec.krylov.settings import Settings
 
 
@@ -39,6 +39,7 @@ class Workspace:
         self._kind, self.storage, self.reserved = None, np.zeros((0, 0)), 0
         room = (self._settings.memory or default_budget(comm)) - resident() + recycled_bytes - RESERVE
         room, size = min(comm.gather(room)), max(comm.gather(A.size)) * dtype.itemsize
+        room -= COMPILED_VECTORS * size * bool(A.compiled())
         allowance = allot(self._settings, room, size, hermitian=A.hermitian, nested=self.nested)
         self.storage = _reserve(
             comm, min(allowance.basis, A.global_size + 4), A.size, dtype, shrink=not self._settings.steps

@@ -86,9 +86,9 @@ def test_tests_with_U_close_in_on_the_step_that_passes():
 
 def test_degree_grows_with_the_difficulty_and_falls_with_the_spread():
     policy = DegreePolicy(None)
-    easy, hard = (policy.wanted(Probe(12, residual, 16), 1e-10) for residual in (1e-6, 0.3))
+    easy, hard = (policy.wanted(Probe(12, residual, 16, 1000), 1e-10) for residual in (1e-6, 0.3))
     assert easy == 0 < policy.capped(hard, 0.4) < policy.capped(hard, 0) == hard
-    assert DegreePolicy(7).capped(DegreePolicy(7).wanted(Probe(12, 0.3, 16), 1e-10), 0.4) == 7
+    assert DegreePolicy(7).capped(DegreePolicy(7).wanted(Probe(12, 0.3, 16, 1000), 1e-10), 0.4) == 7
 
 
 @given(st.integers(18, 3000), st.booleans())

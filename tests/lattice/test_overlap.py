@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pytest
 from support import (
@@ -22,7 +24,10 @@ from support import (
 
 from distrec import ConvergenceWarning, InputError, Overlap, WilsonOperator, read_gauge
 from distrec.comm import petsc
+from distrec.job.progress import Progress
 from distrec.krylov.linear import gmres
+from distrec.lattice.overlap import policy
+from distrec.lattice.overlap.wilson_inverse import WilsonInverse
 
 B = gaussian((*SMALL[::-1], 4, 3))
 
@@ -175,7 +180,11 @@ def test_failing_sign_function_ends_the_solve(Q):
 def test_petsc_options_are_honoured(tmp_path):
     job = write_job(tmp_path, function={"name": "overlap-solve", "rho": 0.9})
     status, out, _ = finish(start("run", job, "-ksp_max_it", 3, env={"PETSC_OPTIONS": "-ksp_monitor"}))
-    assert (status, out.count("KSP Residual norm"), rows(tmp_path / "out")[0]["steps"]) == (3, 4, 3)
+    assert (status, out.count("KSP Residual norm"), "DIVERGED_ITS" in rows(tmp_path / "out")[0]["reason"]) == (
+        3,
+        4,
+        True,
+    )
     status, _, err = finish(start("run", job, "--overwrite", "-ksp_type", "nonesuch"))
     assert (status, "nonesuch" in err, "Traceback" in err) == (2, True, False)
 
@@ -189,3 +198,63 @@ def test_solve_that_relaxation_stalls_goes_on_without_it(Q, monkeypatch):
     result = Overlap(0.9, rtol=1e-8).solve(Q, B)
     assert result.converged
     assert relative_error(dense_overlap(0.9) @ result.x.ravel(), B.ravel()) < 1e-8
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("lattice", "mass"), [((4, 4, 4, 4), -0.2), ((3, 2, 4, 2), -0.2), ((4, 4, 4, 4), 1.0)])
+def test_wilson_preconditioner_inverts_with_and_without_parities(comm, lattice, mass):
+    Q = WilsonOperator(read_gauge(links(lattice, 0.25)), mass=-1.4, mu=0.2)
+    D, b = Q.dirac(mass), Q.random(0)
+    inverse, x, image = WilsonInverse(D, 1e-4, 60), np.full_like(b, np.nan), b.copy()
+    inverse.apply(b, x)
+    D.apply(x, image)
+    assert global_error(comm, image, b) < 5e-4
+    assert inverse.even_odd == (lattice[0] == 4) or comm.size > 1
+    Q.close()
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("mu", [0, 0.3])
+def test_most_of_a_solve_is_rough(comm, mu):
+    Q = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=mu)
+    overlap, sources = Overlap(0.95, rtol=1e-9), gaussian((4, *B.shape))
+    results = [overlap.solve(Q, b[Q.block.slices]) for b in sources]
+    exact = np.linalg.solve(dense_overlap(0.95, mu), sources[-1].ravel()).reshape(B.shape)
+    assert global_error(comm, results[-1].x, exact[Q.block.slices]) < 1e-9 / 0.05
+    assert 3 * results[0].sign_calls < results[0].steps
+    Q.close()
+
+
+def test_a_rough_sign_that_is_in_the_way_is_tightened(Q, monkeypatch):
+    monkeypatch.setattr(policy.Roughness, "for_mass", lambda rho, hermitian: policy.Roughness(0.9))
+    overlap = Overlap(0.99, rtol=1e-9)
+    result = overlap.solve(Q, B)
+    assert relative_error(dense_overlap(0.99) @ result.x.ravel(), B.ravel()) <= result.error_estimate <= 1e-9
+    assert overlap._solver._preconditioner._roughness.error < 0.2
+
+
+@pytest.mark.parametrize("mu", [0.6, 0.9])
+def test_solve_goes_on_where_no_rough_sign_can_be_had(monkeypatch, mu):
+    monkeypatch.setattr(policy, "MOST_ROUGH_STEPS", 10)
+    result = Overlap(0.5, rtol=1e-7).solve(WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=mu), B)
+    assert relative_error(dense_overlap(0.5, mu) @ result.x.ravel(), B.ravel()) <= result.error_estimate <= 1e-7
+    assert result.sign_calls > result.steps
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("mu", [0, 0.3])
+def test_checkpoint_keeps_the_modes_and_the_outer_space(comm, folder, monkeypatch, mu):
+    def finished(self, row, original=Progress.finished):
+        original(self, row)
+        if row["index"] == 1:
+            signal.raise_signal(signal.SIGUSR1)
+
+    tables = {"operator": {"mu": mu}, "function": {"name": "overlap-solve", "rho": 0.9}, "sources": {"count": 3}}
+    assert cli("run", comm.on_root(lambda: write_job(folder, **tables, output={"directory": "whole"}))) == 0
+    comm.gather(None)
+    job = comm.on_root(lambda: write_job(folder, **tables))
+    monkeypatch.setattr(Progress, "finished", finished)
+    assert (cli("run", job), cli("run", job)) == (75, 0)
+    whole, resumed = rows(folder / "whole")[2], rows(folder / "out")[2]
+    assert abs(resumed["steps"] - whole["steps"]) <= 1
+    assert resumed["matvecs"] < 1.2 * whole["matvecs"] < 0.9 * rows(folder / "out")[0]["matvecs"]

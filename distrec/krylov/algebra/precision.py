@@ -5,7 +5,32 @@ import math
 import numpy as np
 
 from distrec.arrays import Array, aligned_empty
-from distrec.krylov.algebra.operator import Compiled, Derived, Operator
+from distrec.krylov.algebra.blocks import norm
+from distrec.krylov.algebra.operator import Compiled, Derived, Operator, product
+
+_EPS = float(np.finfo(np.float32).eps)
+# The error of one product is taken to be this many times the one that was measured on another vector.
+_SAFETY = 4
+
+
+class SingleError:
+    """The rounding error of a product with one polynomial B in single precision, relative to |B|.
+
+    It depends erratically on the roots, so it is measured before an error estimate relies on it. Until then `value`
+    is a guess from the degree, for the policy.
+    """
+
+    def __init__(self, degree: int) -> None:
+        self.value, self._measured = _SAFETY * _EPS * (1 + degree**1.5 / 2), False
+
+    def measure(self, B: Operator, rough: Operator, v: Array, norm_of_B: float) -> float:
+        """Once, on a unit vector. `norm_of_B` may be too low. Collective."""
+        if not self._measured:
+            image = product(B, v)
+            error, size = (B.comm.agree(norm(B.comm, x)) for x in (image - product(rough, v), image))
+            error = _SAFETY * max(error / (max(size, norm_of_B) or 1), _EPS)
+            self.value, self._measured = error if math.isfinite(error) else math.inf, True
+        return self.value
 
 
 class Narrowed(Derived):

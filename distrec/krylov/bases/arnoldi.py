@@ -11,9 +11,15 @@ from distrec.krylov.algebra.operator import EPS, Operator
 from distrec.krylov.algebra.precision import Products
 from distrec.krylov.algebra.small_matrix import SmallMatrix
 
+# One pass of Gram-Schmidt is enough if it leaves this share of the vector's length.
+_LITTLE_CANCELLATION = 0.9
+
 
 class Arnoldi:
     """The relation A V_j = V_{j+1} H, by classical Gram-Schmidt applied twice: two reductions a step.
+
+    For a nearly Hermitian A, most of A v_j lies along the last two vectors. The first pass then takes only those,
+    which halves the work. That ends as soon as the second pass has had to remove a large part.
 
     Parameters
     ----------
@@ -38,18 +44,24 @@ class Arnoldi:
         self.invariant = False
         self.norm = 0.0
         self._cross: list[Array] = []
+        self._nearly_hermitian, self._kept = True, 0
 
     @classmethod
     def after(cls, A: Operator, storage: Array, known: int) -> "Arnoldi":
         """A process whose basis begins with the first rows of `storage`, which are orthonormal. Call `go_on_from`."""
         arnoldi = cls(A, storage[0], storage)
-        arnoldi.j = known
+        arnoldi.j, arnoldi._nearly_hermitian = known, False
         return arnoldi
 
     @property
     def V(self) -> Array:
         """V_{j+1}"""
         return self.storage[: self.j + 1]
+
+    @property
+    def newest(self) -> Array:
+        """v_{j+1}"""
+        return self.storage[self.j]
 
     @property
     def H(self) -> Array:
@@ -90,38 +102,46 @@ class Arnoldi:
 
     def _orthogonalise(self, companions: Array | None) -> None:
         comm, j = self.A.comm, self.j + 1
-        V, w = self.storage[:j], self.storage[j]
+        V, w, h = self.storage[:j], self.storage[j], np.zeros(j, self.storage.dtype)
+        first = j - 2 if self._nearly_hermitian and j > self._kept + 2 else 0
         if companions is None:
-            h = comm.sum(inner(V, w))
+            part = comm.sum(inner(V[first:], w))
         else:
             with comm.stopwatch("recycling"):
                 rows = inner(V[sum(map(len, self._cross)) :], companions)
-            h, rows = comm.sum_each(inner(V, w), rows)
+            part, rows = comm.sum_each(inner(V[first:], w), rows)
             self._cross.append(rows)
-
-        # The second pass changes w so little that Pythagoras gives its new norm without a third reduction.
-        sums = np.zeros(j + 1, w.dtype)
-        for part in chunks(len(w), j):  # each chunk of V is read from memory once, for both operations
-            w[part] -= h @ V[:, part]
-            sums += inner(self.storage[: j + 1, part], w[part])
-        sums = comm.sum(sums)
-        correction, before = sums[:j], float(sums[j].real)
-        if not math.isfinite(before):
-            raise InputError("a product with the matrix gave NaN or infinite entries.")
-        after = math.sqrt(max(before - np.vdot(correction, correction).real, 0))
+        h[first:] = part
+        correction, before, after = self._subtract_and_measure(part)
+        if first and comm.agree(after < _LITTLE_CANCELLATION * before):
+            self._nearly_hermitian = False
+            h += correction
+            correction, before, after = self._subtract_and_measure(correction)
         h += correction
-        self.norm = max(self.norm, math.hypot(np.linalg.norm(h), after))
-        self.invariant = comm.agree(
-            j == self.A.global_size or after <= np.finfo(w.dtype).eps * self.norm or 2 * after**2 < before
-        )
 
+        self.norm = max(self.norm, math.hypot(np.linalg.norm(h), after))
+        negligible = after <= float(np.finfo(w.dtype).eps) * self.norm or 2 * after**2 < before**2
+        self.invariant = comm.agree(j == self.A.global_size or negligible)
         if self.invariant:
             w[:], after = 0, 0
         else:
-            for part in chunks(len(w), 1):
-                np.multiply(w[part] - correction @ V[:, part], 1 / after, out=w[part])
+            for chunk in chunks(len(w), 1):
+                np.multiply(w[chunk] - correction @ V[:, chunk], 1 / after, out=w[chunk])
         self._H[:j, j - 1], self._H[j, j - 1] = h, after
         self.j = j
+
+    def _subtract_and_measure(self, h: Array) -> tuple[Array, float, float]:
+        """Take these multiples of the last basis vectors from w. Returns V* w, |w|, and |w - V V* w| by Pythagoras."""
+        j = self.j + 1
+        w, sums = self.storage[j], np.zeros(j + 1, h.dtype)
+        for chunk in chunks(len(w), len(h)):  # so that these vectors are read from memory once, for both operations
+            w[chunk] -= h @ self.storage[j - len(h) : j, chunk]
+            sums += inner(self.storage[: j + 1, chunk], w[chunk])
+        sums = self.A.comm.sum(sums)
+        correction, square = sums[:j], float(sums[j].real)
+        if not math.isfinite(square):
+            raise InputError("a product with the matrix gave NaN or infinite entries.")
+        return correction, math.sqrt(square), math.sqrt(max(square - np.vdot(correction, correction).real, 0))
 
     def go_on_from(self, vector: Array) -> Array:
         """Replace v_{j+1} by the part of a vector outside V_j. Returns its coefficients in V_{j+1}. Collective."""
@@ -148,7 +168,7 @@ class Arnoldi:
         self.storage[kept] = self.storage[j]
         self._H[...] = 0
         self._H[: kept + 1, :kept] = H
-        self.j, self._cross, self.products = kept, [], Products(self.A)
+        self.j, self._kept, self._cross, self.products = kept, kept, [], Products(self.A)
 
     def cross(self, companions: Array) -> Array:
         """V_j* companions. Collective, but free if the last step was given the same companions."""

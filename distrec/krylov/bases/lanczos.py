@@ -39,6 +39,10 @@ class Lanczos:
         return len(storage) - 3
 
     @property
+    def newest(self) -> Array:
+        return self._vector(self.j)
+
+    @property
     def remainder(self) -> float:
         return self._beta[-1]
 

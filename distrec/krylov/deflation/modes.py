@@ -22,6 +22,8 @@ _TOP_STEPS, _TOP_MARGIN = 10, 1.01
 _STANDS_OUT = 1.2
 # Cycles after which the filter is widened if too few stand out, and cycles in all.
 _PATIENCE, _MOST_CYCLES = 8, 60
+# Near the ends of its interval, the filter grows fastest off the real axis. For a complex spectrum they move by this.
+_COMPLEX_TOP, _COMPLEX_CUT = 1.1, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,8 @@ def find_modes(Q: Compiled, search: Search, storage: Array) -> Modes:
     way of a polynomial for sign, so they are wanted too.
     """
     top, cut = top_of_spectrum(Q, storage), search.cut
+    if not Q.hermitian:
+        top, cut = _COMPLEX_TOP * top, min(0.7, _COMPLEX_CUT * cut)
     solver = None
     for cycle in range(_MOST_CYCLES):
         if solver is None or (cycle % _PATIENCE == 0 and abs(solver.values[search.count - 1]) < _STANDS_OUT):
@@ -81,7 +85,7 @@ def find_modes(Q: Compiled, search: Search, storage: Array) -> Modes:
         if worst <= search.tolerance:
             break
     assert solver
-    return rayleigh_ritz(Q, solver.keep(search.count), top)
+    return rayleigh_ritz(Q, solver.keep(search.count), cut**2 * top, top)
 
 
 def top_of_spectrum(Q: Compiled, storage: Array) -> float:
@@ -94,8 +98,8 @@ def top_of_spectrum(Q: Compiled, storage: Array) -> float:
     return _TOP_MARGIN * float(abs(solver.values[0]))
 
 
-def rayleigh_ritz(Q: Compiled, U: Array, top: float) -> Modes:
-    """The modes in the span of orthonormal vectors, which are overwritten. Collective."""
+def rayleigh_ritz(Q: Compiled, U: Array, cut: float, top: float) -> Modes:
+    """The modes in the span of orthonormal vectors, which are overwritten. Q^2 is below `cut` on the low ones."""
     comm, image = Q.comm, aligned_empty((Q.size,), U.dtype)
 
     def column(u: Array) -> Array:
@@ -113,7 +117,8 @@ def rayleigh_ritz(Q: Compiled, U: Array, top: float) -> Modes:
         Q.apply(u, image)
         image -= T[i, i] * u if Q.hermitian else T[:, i].astype(U.dtype) @ U
         residuals.append(norm(comm, image))
-    low = min(float(np.abs(np.linalg.eigvals(T)).max()) ** 2, top / 2)
+    squares = np.abs(np.linalg.eigvals(T)) ** 2
+    low = float(np.max(squares, where=squares < cut, initial=0)) or cut
     return Modes(U, T, *comm.agree((np.array(residuals), Interval(low, top))))
 
 

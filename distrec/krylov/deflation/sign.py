@@ -10,9 +10,7 @@ from distrec.krylov.algebra.operator import Compiled, product
 from distrec.krylov.deflation.chebyshev import Interval, Recurrence
 from distrec.krylov.deflation.modes import Modes
 from distrec.krylov.error_budget import DeflatedBudget
-from distrec.krylov.result import Result
-
-_REPORTED_RITZ_VALUES = 16
+from distrec.krylov.result import REPORTED_RITZ_VALUES, Result
 
 
 def deflated_sign(Q: Compiled, modes: Modes, b: Array, budget: DeflatedBudget, *, single: bool) -> Result:
@@ -56,10 +54,8 @@ def deflated_sign(Q: Compiled, modes: Modes, b: Array, budget: DeflatedBudget, *
     with np.errstate(all="ignore"):
         error = comm.agree(norm(comm, recurrence.current)) / math.cosh(N * interval.rate) + of_modes + rounding
     error = error if math.isfinite(error) else math.inf
-    squares = tuple(map(complex, np.sort(values**2)[:_REPORTED_RITZ_VALUES]))
-    return Result(
-        x, converged=error <= budget.rtol, error_estimate=error, steps=N, recycled=len(U), ritz_values=squares
-    )
+    ritz = tuple(map(complex, np.sort(values**2)[:REPORTED_RITZ_VALUES]))
+    return Result(x, converged=error <= budget.rtol, error_estimate=error, steps=N, recycled=len(U), ritz_values=ritz)
 
 
 class RoughSign:

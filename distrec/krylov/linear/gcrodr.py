@@ -84,7 +84,7 @@ class GcroDr:
     def _update(self, V: Array, G: Array) -> None:
         """Y becomes the harmonic Ritz vectors of the smallest harmonic Ritz values, in W = [Y, V_j]."""
         comm, k, Y = self._A.comm, self._held, self._Y[: self._held]
-        VW = np.eye(*G.shape, dtype=complex)
+        VW = np.eye(len(G), len(G) - 1, dtype=complex)
         VW[:, :k] = comm.sum(inner(V, Y))
         # With G = Q R, the inverses of those values are the eigenvalues of Q* V* W R^-1.
         with np.errstate(all="ignore"):

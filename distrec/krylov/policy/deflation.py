@@ -11,7 +11,7 @@ _MODES, _ROWS = 32, 49152
 # some more than those modes, relative to the largest.
 _PRODUCTS_PER_MODE, _SAVING, _CUT = 300, 0.6, 0.1
 # The filter's degree times its relative cut. Less would need more orthogonalisation, and more would waste products.
-_SHARPNESS = 1.5
+_SHARPNESS = 2
 _SPARE_VECTORS = 12
 _FAILURES = 2
 

@@ -7,6 +7,8 @@ from distrec.krylov.policy.records import Outcome, Probe
 
 # A residual above this after the probe marks a hard problem, which goes on this many times more slowly than it began.
 _SLOW, _SLOWDOWN = 0.02, 3
+# Beyond this order it slows down further, as the fourth root: a larger lattice has smaller eigenvalues.
+_USUAL_ROWS = 50000
 # A problem that takes fewer plain steps than this gains nothing from a polynomial.
 _FEW_STEPS = 40
 _HIGHEST = 64
@@ -36,7 +38,7 @@ class DegreePolicy:
             return self._forced
         steps = probe.residual and probe.steps * math.log(tolerance) / math.log(min(probe.residual, 0.2))
         if probe.residual > _SLOW:
-            steps = max(_SLOWDOWN * steps, self._plain_steps)
+            steps = max(_SLOWDOWN * steps * max(1, probe.rows / _USUAL_ROWS) ** 0.25, self._plain_steps)
         return _for_plain_steps(steps, probe.cost)
 
     def capped(self, degree: int, spread: float) -> int:

@@ -10,6 +10,8 @@ from distrec.krylov.settings import Settings
 
 # Vectors outside the basis and the recycled space: b, x, the fingerprint, and the polynomial's work space.
 WORK_VECTORS = 12
+# Beyond those, for a compiled operator: its links and work space in single precision, and a Chebyshev recurrence.
+COMPILED_VECTORS = 6
 _LONGEST_OUTER_CYCLE = 100
 # An outer solver's own vectors and those of its preconditioner.
 OUTER_WORK_VECTORS = 16

@@ -38,11 +38,12 @@ class Problem:
 
 @dataclass(frozen=True)
 class Probe:
-    """What a few Arnoldi steps showed of a matrix whose products take `cost`: FOM's residual after them."""
+    """What a few Arnoldi steps showed of a matrix with this `cost` and order: FOM's residual after them."""
 
     steps: int
     residual: float
     cost: float
+    rows: int
 
 
 @dataclass(frozen=True)

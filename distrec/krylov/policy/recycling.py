@@ -18,16 +18,14 @@ _PATIENCE, _IMPROVEMENT = 3, 0.98
 # A new U is expected to cut the steps by this factor in the end, and a hard problem's to so many times their square
 # root. With each problem that uses U, the gain that is still expected shrinks by the same factor.
 _HOPE, _HOPE_IF_HARD = 0.7, 4
-# The first problem with U is expected to take this share of the steps without.
-_FIRST_GAIN = 0.85
+# The first update brings this share of that gain, and the first test is timed for it.
+_FIRST_SHARE = 0.7
 # Problems with at least this share of the log_reduction of the most accurate one are comparable to it.
 _COMPARABLE = 0.7
 # U may move to a new matrix if a problem takes this many steps for each of its vectors.
 _STEPS_PER_MOVED_VECTOR = 4
-# While U is learnt on a problem of more steps than this, the first test comes at this share of the last one's steps.
-_HARD, _EARLY = 50, 0.65
-# The error that single precision adds is taken to be this many times a product's, times the error at the change.
-_SINGLE_CAUTION = 100
+# The error that single precision adds is taken to be this many times a product's, times the residual at the change.
+_SINGLE_CAUTION = 20
 
 
 class Stage(enum.Enum):
@@ -108,15 +106,13 @@ class RecyclingPolicy:
 
     def schedule(self, problem: Problem, recycled: int) -> Schedule:
         """For a problem with this many vectors in U. Its first test comes when U is likely to have done its work."""
-        pace = self.paces.latest if self.paces.latest < math.inf else _FIRST_GAIN * self.paces.cold
+        paces = self.paces
+        pace = min(paces.latest, paces.cold) * (1 - _FIRST_SHARE * self._gain_to_come() * _HOPE**paces.uses)
         first = 8 if pace == math.inf else max(1, math.ceil(pace * -math.log(problem.tolerance)))
-        first = (
-            math.ceil(_EARLY * first) if self.stage is not Stage.SETTLED and self.paces.cold_steps > _HARD else first
-        )
         needs_basis = recycled or (self._wants_basis and problem.most_recycled and not problem.last)
         arnoldi_steps = costs.affordable_arnoldi_steps(problem) if needs_basis else 0
         schedule = Schedule(problem, first, arnoldi_steps if self._uses_lanczos(problem) else math.inf)
-        self._plan_precision(schedule, problem, recycled)
+        self._plan_precision(schedule, problem)
         return schedule
 
     def distrust_single(self) -> None:
@@ -128,7 +124,7 @@ class RecyclingPolicy:
         if schedule.drifted:  # the steps say nothing of U, and Ritz vectors made with this C would be spoiled
             return Update(refresh=True)
         log_reduction, set_aside = -math.log(outcome.tolerance), outcome.held and not outcome.recycled
-        if problem.most_recycled and (log_reduction < _COMPARABLE * self.paces.log_reduction or set_aside):
+        if problem.most_recycled and (set_aside or not self._is_comparable(log_reduction)):
             return Update()
         self.paces.log_reduction = max(self.paces.log_reduction, log_reduction)
         steps = outcome.steps if outcome.restarts else min(max(schedule.needed, 1), outcome.steps)
@@ -138,7 +134,7 @@ class RecyclingPolicy:
             self.stage, self.paces.cold, self.paces.unimproved = Stage.COLD, steps / log_reduction, 0
         if self.stage is Stage.SETTLED:
             return Update()
-        return Update(min(problem.most_recycled, self.k), refresh=schedule.went_single and schedule.single_from > 0)
+        return Update(min(problem.most_recycled, self.k), refresh=schedule.went_single and schedule.single_below <= 1)
 
     def start_afresh(self) -> None:
         self.stage, self.paces, self._wants_basis = Stage.COLD, Paces(), True
@@ -152,23 +148,18 @@ class RecyclingPolicy:
         self._problems = 1 + int(self.paces.uses)
         self.stage = self._stage_with_U() if self.paces.uses else Stage.COLD
 
-    def _plan_precision(self, schedule: Schedule, problem: Problem, recycled: int) -> None:
-        """Single precision starts when the error has fallen so far that its rounding no longer matters.
+    def _plan_precision(self, schedule: Schedule, problem: Problem) -> None:
+        """Single precision starts when FOM's residual has fallen so far that its rounding no longer matters.
 
         C would inherit that rounding. So a problem that will update U stays in double, unless it is rough enough
         to be in single throughout.
         """
         if problem.single_error == math.inf or not problem.singular:
             return
-        error = problem.tolerance / (self._caution * problem.single_error)
-        comparable = -math.log(problem.tolerance) >= _COMPARABLE * self.paces.log_reduction
-        learns = problem.most_recycled and schedule.arnoldi_steps and comparable and not problem.last
-        if error >= 1:
-            schedule.single_from = 0
-        elif not learns or (recycled and self.stage is Stage.SETTLED):
-            schedule.single_below = error
-            if recycled and self.paces.latest < math.inf:
-                schedule.single_from = self.paces.latest * -math.log(error)
+        residual = problem.tolerance / (self._caution * problem.single_error)
+        learns = problem.most_recycled and schedule.arnoldi_steps and self.stage is not Stage.SETTLED
+        if residual > 1 or problem.last or not (learns and self._is_comparable(-math.log(problem.tolerance))):
+            schedule.single_below = residual
 
     def _measure_with_U(self, steps: float, log_reduction: float, k: int) -> None:
         paces, pace = self.paces, steps / log_reduction
@@ -181,21 +172,26 @@ class RecyclingPolicy:
             paces.best, paces.unimproved = pace, 0
         self.stage = self._stage_with_U()
 
+    def _is_comparable(self, log_reduction: float) -> bool:
+        return log_reduction >= _COMPARABLE * self.paces.log_reduction
+
     def _stage_with_U(self) -> Stage:
         return Stage.LEARNING if self.paces.unimproved < _PATIENCE else Stage.SETTLED
 
     def _pays(self, problem: Problem, log_reduction: float) -> bool:
         """A k that the user chose is always used, but for problems much rougher than those it was made on."""
         paces = self.paces
-        if paces.cold == math.inf or (
-            self._settings.recycle != "auto" and log_reduction >= _COMPARABLE * paces.log_reduction
-        ):
+        if paces.cold == math.inf or (self._settings.recycle != "auto" and self._is_comparable(log_reduction)):
             return True
         cold = paces.cold * log_reduction
-        hope = min(_HOPE, _HOPE_IF_HARD / math.sqrt(paces.cold_steps))
-        to_come = 0 if self.stage is Stage.SETTLED else (1 - hope) * _HOPE**paces.uses
-        warm = min(paces.latest * log_reduction, cold) * (1 - to_come)
+        warm = min(paces.latest * log_reduction, cold) * (1 - self._gain_to_come())
         return costs.recycling_saves(problem, cold, warm, self.k, lanczos=self._uses_lanczos(problem))
+
+    def _gain_to_come(self) -> float:
+        """The share of the steps that further updates of U are expected to save."""
+        if self.stage is Stage.SETTLED or not self.paces.cold_steps:
+            return 0
+        return (1 - min(_HOPE, _HOPE_IF_HARD / math.sqrt(self.paces.cold_steps))) * _HOPE**self.paces.uses
 
     def _uses_lanczos(self, problem: Problem) -> bool:
         """A quadrature solves a dense system at each node, which a long Lanczos run would make too large."""

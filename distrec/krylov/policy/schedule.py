@@ -26,8 +26,8 @@ class Schedule:
     ----------
     arnoldi_steps : float
         The most steps with an orthogonal basis. Lanczos or a restart follows.
-    single_below, single_from : float
-        The products are in single precision once FOM's residual is below the one, or the step beyond the other.
+    single_below : float
+        The products are in single precision once FOM's residual is below this.
     needed : float
         The steps that would just have been enough for the last tolerance.
     drifted : bool
@@ -39,7 +39,7 @@ class Schedule:
         self._error_per_residual = 1.0
         self._plain = _Forecast(_FIRST_LOOK if problem.singular else 4)
         self._recycled = _Forecast(first_recycled_test)
-        self.needed, self.single_below, self.single_from = 0.0, 0.0, math.inf
+        self.needed = self.single_below = 0.0
         self.went_single = False
         self.drifted = False
 
@@ -49,8 +49,8 @@ class Schedule:
     def tests_plain(self, step: int, residual: float, tolerance: float) -> bool:
         return residual * self._error_per_residual <= tolerance or step >= self._plain.next_test
 
-    def goes_single(self, step: int, residual: float) -> bool:
-        self.went_single |= step >= self.single_from or min(residual, 1) < self.single_below
+    def goes_single(self, residual: float) -> bool:
+        self.went_single |= min(residual, 1) < self.single_below
         return self.went_single
 
     def note_recycled(self, test: Test) -> None:

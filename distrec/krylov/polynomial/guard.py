@@ -52,7 +52,7 @@ def _probe(A: Operator, r: Array, storage: Array) -> tuple[Array, Probe]:
     while not arnoldi.exhausted:
         arnoldi.step()
         residual = shifted.update(arnoldi.last_column)
-    return A.comm.agree((np.linalg.eigvals(arnoldi.H[:-1]), Probe(arnoldi.j, residual, A.cost)))
+    return A.comm.agree((np.linalg.eigvals(arnoldi.H[:-1]), Probe(arnoldi.j, residual, A.cost, A.global_size)))
 
 
 def _certified(enclosure: Enclosure, degree: int, *, compromise: bool) -> Polynomial | None:

@@ -1,16 +1,13 @@
 """f(A) b rewritten as after(g(B) before(b)), the form that the iteration solves."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
 
 from distrec.arrays import Array
 from distrec.krylov.algebra.blocks import normalised
 from distrec.krylov.algebra.operator import Operator, Square, product
-from distrec.krylov.algebra.precision import Narrowed
+from distrec.krylov.algebra.precision import Narrowed, SingleError
 from distrec.krylov.functions.base import Function, OutsideDomain
 from distrec.krylov.functions.named import Power, Sign, takes_polynomial
 from distrec.krylov.polynomial.factored_operator import Product, Stage
@@ -39,15 +36,7 @@ class Transform:
     after: Operator | None = None
     q: Polynomial | None = None
     in_single: Callable[[], Operator | None] | None = None
-
-    @property
-    def single_error(self) -> float:
-        """The rounding error of a product with B in single precision, relative to |B|. Infinite if there is none.
-
-        On Wilson operators it was measured to grow about as the square root of the degree, and to stay below half of this.
-        """
-        degree = self.q.degree if self.q else 0
-        return 2 * float(np.finfo(np.float32).eps) * (2 + degree) if self.in_single else math.inf
+    single_error: SingleError | None = None
 
     def start(self, b: Array) -> tuple[Array, float]:
         """The first Krylov vector for |b| = 1, and the length that it had before it was normalised. Collective."""
@@ -67,12 +56,17 @@ def preconditioned_operator(f: Function | Sign, A: Operator) -> Operator | None:
 
 
 def transform(
-    f: Function | Sign, A: Operator, q: Polynomial | None, *, as_in_paper: bool = False, single: bool = False
+    f: Function | Sign,
+    A: Operator,
+    q: Polynomial | None,
+    *,
+    as_in_paper: bool = False,
+    single: SingleError | None = None,
 ) -> Transform:
     """With P = A q(A^2), sign(A) = P (P^2)^(-1/2). With B = A q(A)^2, A^p = B^p q(A)^(-2p).
 
     The paper applies P first. Applied last, it lets the Krylov space see an eigenvalue near 0 with its
-    full weight in b, and so the error estimate cannot overlook one. `single` allows steps in single precision.
+    full weight in b, and so the error estimate cannot overlook one. With `single`, steps may be in single precision.
     """
     compiled = A.compiled() if single else None
 
@@ -80,7 +74,7 @@ def transform(
         rough = compiled and compiled.single()
         return Narrowed(transform(f, rough, q).B, rough) if rough else None
 
-    make = functools.partial(Transform, q=q, in_single=in_single if compiled else None)
+    make = functools.partial(Transform, q=q, in_single=in_single, single_error=single if compiled else None)
     if isinstance(f, Sign):
         half = [*(q.stages(Square(A)) if q else []), Stage(A)]
         B, P = Product(A, half + half), Product(A, half)

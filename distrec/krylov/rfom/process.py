@@ -120,11 +120,14 @@ class Process:
         return self._took_rough_steps
 
     def _choose_precision(self) -> None:
-        in_single, error = self._problem.in_single, self._problem.single_error
-        wanted = in_single and not self._took_rough_steps and self._schedule.goes_single(self.steps, self.residual)
-        if wanted and in_single and (rough := in_single()):
-            self._krylov.products.roughen(self.steps, rough, error / PRODUCT_ERROR)
-            self._took_rough_steps = True
+        problem, krylov = self._problem, self._krylov
+        if self._took_rough_steps or not (problem.in_single and problem.single_error):
+            return
+        if self._schedule.goes_single(self.residual) and (rough := problem.in_single()):
+            error = problem.single_error.measure(problem.B, rough, krylov.newest, krylov.norm)
+            if error < 1:
+                krylov.products.roughen(self.steps, rough, error / PRODUCT_ERROR)
+                self._took_rough_steps = True
 
     def _summary(self, approximation: Approximation, tolerance: float) -> Test:
         self._least_error = min(self._least_error, approximation.error)

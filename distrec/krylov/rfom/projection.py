@@ -2,7 +2,7 @@
 
 [V_j, U] loses rank as the Krylov space finds what U already holds, and the nearly dependent directions are
 the useful ones: they carry what FOM still lacks. V*U alone resolves them only down to the square root of
-the rounding unit. So when they appear, the part of U outside the Krylov space is formed
+the rounding unit. So when they appear, their part outside the Krylov space is formed
 explicitly, a chunk at a time, which resolves them to about 1e-12.
 """
 
@@ -19,8 +19,8 @@ from distrec.krylov.bases.arnoldi import Arnoldi
 from distrec.krylov.bases.lanczos import Lanczos
 from distrec.krylov.rfom.recycled_space import RecycledSpace
 
-# While all of U is further than this from the Krylov space, V*U tells enough.
-_RESOLVED_BY_GRAM = 1e-4
+# For a direction of U that is further than this from the Krylov space, V*U tells enough.
+_RESOLVED_BY_GRAM = 1e-3
 # A direction of U is left out if it is closer than this to the Krylov space,
 _RANK_TOLERANCE = 5e-13
 # or if the drift of C spoils A's action on it by this much, relative to |A|.
@@ -135,20 +135,21 @@ def _augment(arnoldi: Arnoldi, space: RecycledSpace) -> tuple[Array, Array]:
     comm, j, k, V, H = arnoldi.A.comm, arnoldi.j, len(space), arnoldi.V, arnoldi.H
     VU, VC = np.hsplit(arnoldi.cross(space.vectors), 2)
 
-    # Z = (I - V V*) U X, turned by X so that its weak directions are columns of their own.
+    # Z = (I - V V*) U X, turned by X so that its weak directions are the first columns. Only those are formed.
     UU, UC = np.hsplit(space.gram, 2)
     squares, X = comm.agree(scipy.linalg.eigh(UU - VU.conj().T @ VU))
-    to_Z = np.concatenate([-VU @ X, X])
-    if squares[0] > _RESOLVED_BY_GRAM**2:
-        ZV = np.pad(X.conj().T @ comm.sum(inner(space.U, V[j]))[:, None], ((0, 0), (j, 0)))
-        ZZ, ZC = np.diag(squares), X.conj().T @ (UC - VU.conj().T @ VC)
-    else:
-        sums = np.zeros((k, j + 1 + 2 * k), V.dtype)
-        for part in chunks(arnoldi.A.size):
-            Z = combine(part, to_Z, V[:j], space.U)
-            adjoint = Z.conj()
-            sums += np.hstack([adjoint @ V[:, part].T, adjoint @ Z.T, adjoint @ space.C[:, part].T])
-        ZV, ZZ, ZC = np.hsplit(comm.sum(sums), [j + 1, j + 1 + k])
+    to_Z, weak = np.concatenate([-VU @ X, X]), int(np.count_nonzero(squares <= _RESOLVED_BY_GRAM**2))
+    sums = np.zeros((weak, j + 1 + 2 * k + weak), V.dtype)
+    for part in chunks(arnoldi.A.size if weak else 0):
+        Z = combine(part, to_Z[:, :weak], V[:j], space.U)
+        adjoint = Z.conj()
+        sums += np.hstack([adjoint @ V[:, part].T, adjoint @ space.vectors[:, part].T, adjoint @ Z.T])
+    sums, Uv = comm.sum_each(sums, inner(space.U, V[j]))
+    ZV = np.pad(X.conj().T @ Uv[:, None], ((0, 0), (j, 0)))
+    ZZ, ZC = np.diag(squares).astype(V.dtype), X.conj().T @ (UC - VU.conj().T @ VC)
+    ZV[:weak], ZU, ZC[:weak], ZZ[:weak, :weak] = np.hsplit(sums, np.cumsum([j + 1, k, k]))
+    ZZ[:weak, weak:] = np.hstack([ZV[:weak, :j], ZU]) @ to_Z[:, weak:]
+    ZZ[weak:, :weak] = ZZ[:weak, weak:].conj().T
 
     # A second Gram-Schmidt pass, on the small matrices: Z - V (V*Z) is orthogonal to V.
     VZ = ZV[:, :j].conj().T

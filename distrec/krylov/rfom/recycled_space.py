@@ -9,7 +9,7 @@ import scipy.linalg
 from distrec.arrays import Array, aligned_empty
 from distrec.comm.communicator import Communicator
 from distrec.errors import InputError
-from distrec.krylov.algebra.blocks import inner
+from distrec.krylov.algebra.blocks import chunks, combine, inner
 from distrec.krylov.algebra.operator import Operator
 
 # Directions weaker than this, relative to the strongest, are lost in a Gram matrix.
@@ -69,13 +69,15 @@ class RecycledSpace:
 
 
 def orthonormal_basis(comm: Communicator, vectors: Array) -> Array:
-    """An orthonormal basis of the span of any vectors, without the dependent directions. Collective."""
-    largest = np.max(comm.gather(np.abs(vectors).max(axis=1, initial=0)), axis=0)
+    """An orthonormal basis of the span of any vectors, in their memory and without dependent directions. Collective."""
+    largest = np.max(comm.gather([np.abs(vector).max(initial=0) for vector in vectors]), axis=0)
     if not np.isfinite(largest).all():
         raise InputError("the recycled space has entries that are NaN or infinite.")
-    vectors = vectors[largest > 0] / largest[largest > 0, None]
-    for _ in range(2 if len(vectors) else 0):
+    vectors /= np.where(largest > 0, largest, 1)[:, None]
+    for _ in range(2 if largest.any() else 0):
         squares, X = comm.agree(scipy.linalg.eigh(comm.sum(inner(vectors, vectors))))
         keep = squares > _RANK_TOLERANCE**2 * squares[-1]
-        vectors = (X[:, keep] / np.sqrt(squares[keep])).T @ vectors
-    return vectors
+        for part in chunks(vectors.shape[1]):
+            vectors[: np.count_nonzero(keep), part] = combine(part, X[:, keep] / np.sqrt(squares[keep]), vectors)
+        vectors = vectors[: np.count_nonzero(keep)]
+    return vectors if largest.any() else vectors[:0]

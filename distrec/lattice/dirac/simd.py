@@ -11,6 +11,7 @@ from distrec.comm.communicator import Communicator
 from distrec.errors import InputError, KernelError, KernelWarning
 from distrec.lattice.dirac import _stencil, selfcheck
 from distrec.lattice.dirac.kernel import Kernel
+from distrec.lattice.gauge import su3
 
 T = TypeVar("T")
 
@@ -52,7 +53,7 @@ def path_in_use(comm: Communicator) -> str:
 def faults(comm: Communicator) -> list[str]:
     """A sentence for each kernel that some rank has given up. Collective."""
     reasons = {kernel: reason for rejected in comm.gather(_rejected)[::-1] for kernel, reason in rejected.items()}
-    return [
+    return [su3.PRODUCT_FAULT] * (not all(comm.gather(su3.compiled_product_is_sound()))) + [
         f"The stencil's {kernel.path} path is not used for {kernel.lanes} lanes in {kernel.precision} precision: "
         f"its machine code gave a wrong product {reason}."
         for kernel, reason in reasons.items()

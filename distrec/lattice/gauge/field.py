@@ -7,6 +7,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.decomposition import DIRECTIONS, Decomposition
+from distrec.lattice.gauge.su3 import times
 
 _TIME = 3
 
@@ -54,7 +55,7 @@ class GaugeField:
             for mu, nu in itertools.combinations(DIRECTIONS, 2):
                 U_mu, U_nu = here[..., mu, :, :], here[..., nu, :, :]
                 U_mu_ahead = later[..., mu, :, :] if nu == _TIME else shift(U_mu, nu, 1)
-                total += np.vdot(U_nu @ U_mu_ahead, U_mu @ shift(U_nu, mu, 1)).real
+                total += float(np.vdot(times(U_nu, U_mu_ahead), times(U_mu, shift(U_nu, mu, 1))).real)
         return float(self.block.comm.sum(total)) / (18 * self.block.global_volume)
 
     def link_trace(self) -> float:

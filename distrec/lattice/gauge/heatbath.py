@@ -14,7 +14,7 @@ from distrec.arrays import Array
 from distrec.comm.decomposition import DIRECTIONS, Decomposition, spell
 from distrec.errors import InputError
 from distrec.lattice.gauge.field import GaugeField
-from distrec.lattice.gauge.su3 import dagger, reunitarise
+from distrec.lattice.gauge.su3 import reunitarise, times
 
 _SUBGROUPS = ((0, 1), (1, 2), (0, 2))
 # Below this coupling Creutz's sampler accepts more often than that of Kennedy and Pendleton.
@@ -36,17 +36,19 @@ def markov_chain(block: Decomposition, beta: float, seed: int) -> Iterator[Gauge
     classes, numbers = _independent_classes(block), block.site_numbers()
     for sweep in itertools.count():
         for overrelax, mu, sites in itertools.product((False, True), DIRECTIONS, classes):
-            links, staples = gauge.direction(mu)[sites], _staples(gauge, mu, sites)
-            for i, rows in enumerate(_SUBGROUPS):
+            links = gauge.direction(mu)[sites]
+            # Each link beside its product with the staples, as [row, column, site]. One rotation turns both.
+            both = np.concatenate([links, times(links, _staples(gauge, mu, sites))], axis=2).transpose(1, 2, 0).copy()
+            for i, (p, q) in enumerate(_SUBGROUPS):
                 # Left multiplication by r in SU(2) changes the action by -beta/3 k Re tr(r v).
-                w = links[:, rows, :] @ staples[:, :, rows]
-                v = np.array([w[:, 0, 0] + w[:, 1, 1].conj(), w[:, 0, 1] - w[:, 1, 0].conj()]) / 2
-                k = np.linalg.norm(v, axis=0)
-                undo = dagger(_su2(*(v / k)))
+                v = np.array([both[p, 3 + p] + both[q, 3 + q].conj(), both[p, 3 + q] - both[q, 3 + p].conj()]) / 2
+                k = np.sqrt((v.real**2 + v.imag**2).sum(axis=0))
+                c, d = v[0].conj() / k, -v[1] / k  # the inverse of v
                 key = (noise.HEAT_BATH, seed, sweep, mu, i)
-                r = undo if overrelax else _sample_su2(2 * beta * k / 3, key, numbers, sites)
-                links[:, rows, :] = r @ undo @ links[:, rows, :]
-            gauge.direction(mu)[sites] = reunitarise(links)
+                a, b = (c, d) if overrelax else _sample_su2(2 * beta * k / 3, key, numbers, sites)
+                a, b = a * c - b * d.conj(), a * d + b * c.conj()
+                both[p], both[q] = a * both[p] + b * both[q], a.conj() * both[q] - b.conj() * both[p]
+            gauge.direction(mu)[sites] = both[:, :3].transpose(2, 0, 1)
         gauge.links[...] = reunitarise(np.round(gauge.links / _GRID) * _GRID)
         yield gauge
 
@@ -68,18 +70,13 @@ def _staples(gauge: GaugeField, mu: int, sites: Array) -> Array:
     for nu in DIRECTIONS:
         if nu != mu:
             ahead = shift(U(nu), mu, 1)
-            total += ahead[sites] @ dagger(U(nu)[sites] @ shift(U(mu), nu, 1)[sites])
-            left, bottom, right = (shift(u, nu, -1)[sites] for u in (U(nu), U(mu), ahead))
-            total += dagger(bottom @ right) @ left
+            total += times(ahead[sites], times(U(nu)[sites], shift(U(mu), nu, 1)[sites]), dagger_b=True)
+            total += shift(times(times(U(mu), ahead), U(nu), dagger_a=True), nu, -1)[sites]
     return total
 
 
-def _su2(a: Array, b: Array) -> Array:
-    return np.stack([a, b, -b.conj(), a.conj()], axis=-1).reshape(-1, 2, 2)
-
-
-def _sample_su2(alpha: Array, key: tuple[int, ...], numbers: Array, sites: Array) -> Array:
-    """Matrices x in SU(2) with the density exp(alpha Re tr x / 2) over the Haar measure."""
+def _sample_su2(alpha: Array, key: tuple[int, ...], numbers: Array, sites: Array) -> tuple[Array, Array]:
+    """The first rows (a, b) of matrices x in SU(2) with the density exp(alpha Re tr x / 2) over the Haar measure."""
     u = noise.uniform((*key, 0), numbers, 6)[sites]
     x0, accepted = _propose_x0(alpha, u[:, 2:])
     for attempt in itertools.count(1):
@@ -89,7 +86,7 @@ def _sample_su2(alpha: Array, key: tuple[int, ...], numbers: Array, sites: Array
         fresh = noise.uniform((*key, attempt), numbers[sites][again], 4)
         x0[again], accepted[again] = _propose_x0(alpha[again], fresh)
     radius, cosine = np.sqrt(1 - x0**2), 2 * u[:, 0] - 1
-    return _su2(x0 + 1j * radius * cosine, radius * np.sqrt(1 - cosine**2) * np.exp(2j * np.pi * u[:, 1]))
+    return x0 + 1j * radius * cosine, radius * np.sqrt(1 - cosine**2) * np.exp(2j * np.pi * u[:, 1])
 
 
 def _propose_x0(alpha: Array, u: Array) -> tuple[Array, Array]:

@@ -1,12 +1,48 @@
 """Operations on arrays of 3 x 3 matrices."""
 
+import functools
+import itertools
+import warnings
+
 import numpy as np
 
 from distrec.arrays import Array
+from distrec.errors import KernelWarning
+from distrec.lattice.gauge import _su3
+
+PRODUCT_FAULT = "The compiled product of links is not used: its machine code gave a wrong result."
 
 
 def dagger(u: Array) -> Array:
     return u.conj().swapaxes(-1, -2)
+
+
+def times(a: Array, b: Array, *, dagger_a: bool = False, dagger_b: bool = False) -> Array:
+    """a b, a* b, a b* or a* b*, for two complex128 arrays of matrices that have one shape."""
+    if not compiled_product_is_sound():
+        return (dagger(a) if dagger_a else a) @ (dagger(b) if dagger_b else b)
+    return _compiled_product(a, b, dagger_a, dagger_b)
+
+
+@functools.cache
+def compiled_product_is_sound() -> bool:
+    """Whether its machine code agrees with NumPy on this processor. If not, NumPy's slow product takes its place."""
+    a, b = np.random.default_rng(0).normal(size=(2, 5, 3, 6)).view(complex)
+    for left, right in itertools.product((False, True), repeat=2):
+        exact = (dagger(a) if left else a) @ (dagger(b) if right else b)
+        if not np.abs(_compiled_product(a, b, left, right) - exact).max() < 1e-13:
+            warnings.warn(PRODUCT_FAULT, KernelWarning, stacklevel=1)
+            return False
+    return True
+
+
+def _compiled_product(a: Array, b: Array, dagger_a: bool, dagger_b: bool) -> Array:
+    out = np.empty(a.shape, complex)
+    stacks = (u.reshape(-1, 3, 3) for u in (a, b))
+    left, right = (u if u[:1].flags.c_contiguous and len(u) > 1 else np.array(u, order="C") for u in stacks)
+    if out.size:
+        _su3.multiply(left, right, out.reshape(-1, 3, 3), dagger_a, dagger_b)
+    return out
 
 
 def third_row(u: Array) -> Array:

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-# The rough sign function's error on a random vector, for each unit of 1 - rho: the solve amplifies it by 1/(1 - rho).
-_ROUGH_ERROR, _ROUGHEST = 0.02, 0.01
+# The rough sign function's error for each unit of 1 - rho, since the solve amplifies it by 1/(1 - rho). For a Hermitian
+# Q it is a bound. Otherwise it is measured on a random vector, which tells too little of the worst directions.
+_ROUGH_BOUND, _ROUGH_ERROR, _ROUGHEST = 0.2, 0.03, 0.03
 # If a rough solve leaves more than this of the true residual, the rough sign's error is divided by the second number.
 _POOR, _TIGHTENING = 0.15, 8
 # A rough sign with more steps than this would be no cheaper than an accurate one with relaxed tolerances.
@@ -15,7 +16,7 @@ MODE_TOLERANCE = 1e-3
 _INNER_SHARE, _FIRST_DISCREPANCY = 0.5, 0.02
 LONGEST_ROUGH_SOLVE = 100
 # The residual that the Wilson preconditioner leaves, and its highest degree.
-WILSON_RTOL, WILSON_DEGREE = 0.02, 30
+WILSON_RTOL, WILSON_DEGREE = 0.005, 40
 # Added to the Wilson mass, relative to |m + delta|.
 _MASS_MARGIN = 0.2
 _RECYCLED, _CYCLE = 32, 40
@@ -23,18 +24,17 @@ _RECYCLED, _CYCLE = 32, 40
 
 @dataclass(frozen=True)
 class Sizes:
-    """The steps in a cycle of the accurate GMRES and of the rough one, the vectors that the latter recycles, and
-    the room for a search of modes."""
+    """The steps in a cycle of the accurate GMRES and of the rough one, and the vectors that the latter recycles."""
 
     accurate_cycle: int
     rough_cycle: int
     recycled: int
 
 
-def share_memory(outer: int, *, single: bool) -> Sizes:
-    """Within the 2 `outer` vectors of an `Allowance`. Flexible GMRES keeps two for each step."""
+def share_memory(outer: int, modes: int, *, single: bool) -> Sizes:
+    """Within the 2 `outer` vectors of an `Allowance`, beside the modes. Flexible GMRES keeps two for each step."""
     accurate = max(3, min(10, outer // 4))
-    room = 2 * (outer - accurate) * (2 if single else 1)
+    room = max(8, 2 * (outer - accurate) * (2 if single else 1) - modes)
     recycled = min(_RECYCLED, room // 4)
     return Sizes(accurate, min(_CYCLE, room - 2 * recycled - 1), recycled)
 
@@ -65,8 +65,8 @@ class Roughness:
     discrepancy: float = _FIRST_DISCREPANCY
 
     @classmethod
-    def for_mass(cls, rho: float) -> "Roughness":
-        return cls(min(_ROUGHEST, _ROUGH_ERROR * (1 - rho)))
+    def for_mass(cls, rho: float, *, hermitian: bool) -> "Roughness":
+        return cls(min(_ROUGHEST, (_ROUGH_BOUND if hermitian else _ROUGH_ERROR) * (1 - rho)))
 
     def inner_rtol(self, needed: float) -> float:
         """For a rough solve, if the true residual still has to fall by the factor `needed`."""

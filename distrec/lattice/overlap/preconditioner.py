@@ -18,7 +18,6 @@ from distrec.krylov.deflation.modes import Modes, find_modes
 from distrec.krylov.deflation.sign import RoughSign
 from distrec.krylov.linear.gcrodr import GcroDr
 from distrec.krylov.policy.deflation import plan_search
-from distrec.krylov.rfom.recycled_space import orthonormal_basis
 from distrec.krylov.snapshot import Part
 from distrec.lattice.dirac.matrix import DiracMatrix
 from distrec.lattice.dirac.wilson import WilsonOperator
@@ -44,13 +43,13 @@ class Preconditioner:
         settings, self._rho, self.identity, self.revision = overlap.settings, overlap.rho, Q.identity, 0
         self._Q = work = (Q.compiled().single() if settings.allows_single else None) or Q.compiled()
         self._outer = overlap.sign.workspace.prepare(Q, Q.dtype, overlap.sign.recycler.held_bytes).outer
-        self._sizes = policy.share_memory(self._outer, single=work.dtype == np.complex64)
         self.mass = self._choose_mass(settings.preconditioner)
         D = None if self.mass is None else work.at_mass(self.mass, "D")
-        self._wilson = D and WilsonInverse(D, policy.WILSON_RTOL, policy.WILSON_DEGREE)
-        self._roughness = policy.Roughness.for_mass(self._rho)
+        self._wilson = WilsonInverse(D, policy.WILSON_RTOL, policy.WILSON_DEGREE) if D else None
+        self._roughness = policy.Roughness.for_mass(self._rho, hermitian=Q.hermitian)
         self._rough: GcroDr | None = None
         self._modes = self._find_modes(overlap, Q, stored) if settings.relax else None
+        self._sizes = policy.share_memory(self._outer, len(self._modes or ()), single=work.dtype == np.complex64)
         same_system = "rough solver" in stored and stored["rough solver"].facts["system"] == self._system
         if same_system:
             self._roughness = policy.Roughness(**stored["rough solver"].facts["roughness"])
@@ -121,7 +120,11 @@ class Preconditioner:
         modes = find_modes(self._Q, search, storage)
         modes = replace(modes, vectors=modes.vectors.copy())
         if (k := sign.workspace.allowance.recycled) and not sign.recycler.has_U:
-            sign.recycler.give(orthonormal_basis(Q.comm, np.array(list(map(self._widened, modes.lowest(Q.comm, k))))))
+            lowest = modes.lowest(Q.comm, k)
+            U = aligned_empty(lowest.shape)
+            for mode, u in zip(lowest, U, strict=True):
+                self._Q.widen(mode, u)
+            sign.recycler.give(U)
         return modes
 
     def _make_rough_solver(self, *, recycles: bool) -> None:

@@ -73,11 +73,8 @@ class OverlapSolver:
     def snapshot(self, comm: Communicator) -> Snapshot | None:
         """That of the sign function, with what the preconditioner has learnt."""
         state = self.operator.sign.snapshot(comm)
-        return (
-            replace(state, parts=state.parts | self._preconditioner.export())
-            if state and self._preconditioner
-            else state
-        )
+        learnt = self._preconditioner.export() if self._preconditioner else {}
+        return state and replace(state, parts=state.parts | learnt)
 
     def restore(self, Q: WilsonOperator, snapshot: Snapshot, *, for_any_matrix: bool = True) -> bool:
         self.operator.sign.serve_outer_solver()

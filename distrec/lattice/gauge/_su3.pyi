@@ -1,0 +1,3 @@
+from distrec.arrays import Array
+
+def multiply(a: Array, b: Array, out: Array, left_dagger: bool, right_dagger: bool, /) -> None: ...

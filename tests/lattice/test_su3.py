@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+from support import gaussian
+
+from distrec.errors import KernelWarning
+from distrec.lattice.gauge import _su3, su3
+
+
+@pytest.mark.parametrize("left", [False, True])
+@pytest.mark.parametrize("right", [False, True])
+def test_product_of_links_in_any_layout(left, right):
+    U = gaussian((2, 3, 4, 3, 3))
+    for a, b in (
+        (U, U[::-1]),
+        (U[:, :, 1], U[:, :, 2]),
+        (U.swapaxes(-1, -2), U),
+        (U[0, 0, 0], U[1, 1, 1]),
+        (U[:0], U[:0]),
+    ):
+        exact = (su3.dagger(a) if left else a) @ (su3.dagger(b) if right else b)
+        assert np.allclose(su3.times(a, b, dagger_a=left, dagger_b=right), exact, rtol=0, atol=1e-14)
+
+
+def test_a_wrong_compiled_product_gives_way_to_numpy(monkeypatch):
+    monkeypatch.setattr(_su3, "multiply", lambda a, b, out, *_: np.matmul(a, b, out=out))
+    monkeypatch.setattr(su3, "compiled_product_is_sound", su3.compiled_product_is_sound.__wrapped__)
+    a, b = gaussian((2, 4, 3, 3))
+    with pytest.warns(KernelWarning, match="product of links"):
+        assert np.array_equal(su3.times(a, b, dagger_b=True), a @ su3.dagger(b))
