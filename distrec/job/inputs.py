@@ -124,7 +124,7 @@ def survey(path: Path) -> Inputs:
 
 
 def _look_for_files(folder: Path, tables: dict[str, Any], mistakes: Mistakes) -> None:
-    """Those of a job whose keys have mistakes."""
+    """Report missing files too, for a job whose keys already have mistakes."""
     for table, key in (("operator", "gauge"), ("operator", "path"), ("sources", "path")):
         value = tables[table].get(key) if isinstance(tables.get(table), dict) else None
         names = value if isinstance(value, list) else [value]
@@ -184,7 +184,7 @@ def _check_sources(inputs: Inputs, in_files: int) -> None:
 
 
 def _checksum(path: Path, may_sample: bool) -> str:
-    """Two gauge fields differ everywhere, but two sources or matrices may differ in one entry."""
+    """A large gauge file is only sampled. Sources and matrices are hashed whole, as two may differ in one entry."""
     size, digest = path.stat().st_size, hashlib.sha256()
     with path.open("rb") as file:
         if size <= _PIECE * _PIECES or not may_sample:

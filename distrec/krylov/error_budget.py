@@ -63,7 +63,7 @@ class ErrorBudget:
         return max(_QUADRATURE_SHARE * whole, whole - closed.error, closed.rounding if closed.error > whole else 0)
 
     def tightened(self, closed: Approximation, error: float) -> "ErrorBudget | None":
-        """The budget for more steps, as a result that passed its test has this error. None if rounding forbids it."""
+        """A tighter budget, as `closed` passed its test and yet the result has this error. None if rounding forbids."""
         krylov = _SECOND_TRY * closed.error * self.rtol / error
         return replace(self, krylov=krylov) if krylov > closed.rounding else None
 

@@ -1,4 +1,4 @@
-"""Two ways to the function whose action on the next basis vector is the error of a restarted iteration.
+"""After a restart, the error is e(B) v for the next basis vector v. These classes evaluate e, in two ways.
 
 Each cycle, `correct` returns the coefficients to add to x, and the absolute truncation and rounding
 errors that remain.
@@ -103,7 +103,7 @@ class ByQuadrature:
         self._rules = [(rule, log_rho + factor.log(rule.nodes)) for rule, log_rho in self._rules]
         self._log_rho_at_zero += factor.log(np.zeros(1))
 
-        # As in `estimate`: the error function at the points where an eigenvalue would do most harm.
+        # As in `error_estimate`: the error function at the points where an eigenvalue would do most harm.
         points = self._g.critical_points(small, arnoldi.norm / arnoldi.j**2)
         self._nearest = min(self._nearest, *points, key=lambda z: abs(z - self._g.singularity))
         points = np.append(points, self._nearest)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 # The rough sign function's error for each unit of 1 - rho, since the solve amplifies it by 1/(1 - rho). For a Hermitian
 # Q it is a bound. Otherwise it is measured on a random vector, which tells too little of the worst directions.
-_ROUGH_BOUND, _ROUGH_ERROR, _ROUGHEST = 0.2, 0.03, 0.03
+_ROUGH_BOUND, _ROUGH_ERROR, _ROUGHEST = 0.4, 0.03, 0.03
 # If a rough solve leaves more than this of the true residual, the rough sign's error is divided by the second number.
 _POOR, _TIGHTENING = 0.15, 8
 # A rough sign with more steps than this would be no cheaper than an accurate one with relaxed tolerances.
@@ -17,8 +17,8 @@ _INNER_SHARE, _FIRST_DISCREPANCY = 0.5, 0.02
 LONGEST_ROUGH_SOLVE = 100
 # The residual that the Wilson preconditioner leaves, and its highest degree.
 WILSON_RTOL, WILSON_DEGREE = 0.005, 40
-# Added to the Wilson mass, relative to |m + delta|.
-_MASS_MARGIN = 0.2
+# Added to the Wilson mass, relative to |m + delta|. The cost is flat from 0.4 to 0.7.
+_MASS_MARGIN = 0.5
 _RECYCLED, _CYCLE = 32, 40
 
 
