@@ -29,7 +29,7 @@ def _row(label: str, new: Run, old: Run, part: slice = slice(None)) -> tuple[str
     rows, before = new.rows[part], (old.rows + old.rows[-1:] * (len(new.rows) - len(old.rows)))[part]
     assert all(row["converged"] for row in rows + before)
     (products, seconds), (old_products, old_seconds) = (
-        (sum(row[key] for row in lines) / len(lines) for key in ("matvecs", "seconds")) for lines in (rows, before)
+        [sum(row[key] for row in lines) / len(lines) for key in ("matvecs", "seconds")] for lines in (rows, before)
     )
     line = (
         label,
