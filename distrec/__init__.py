@@ -4,6 +4,7 @@ The names below are the public interface. The subpackages are internal and may c
 """
 
 from distrec._version import __version__
+from distrec.api.lattice import modes, sources
 from distrec.api.overlap import Overlap
 from distrec.api.solver import RecycledFOM, apply
 from distrec.errors import ConvergenceWarning, GaugeFileWarning, InputError
@@ -14,6 +15,8 @@ from distrec.lattice.dirac.critical_kappa import critical_kappa
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.load import read_gauge
+from distrec.lattice.gauge.smearing import smear
+from distrec.lattice.quarks.propagator import Propagator
 
 __all__ = [
     "ConvergenceWarning",
@@ -23,6 +26,7 @@ __all__ = [
     "InputError",
     "Overlap",
     "Power",
+    "Propagator",
     "RecycledFOM",
     "Result",
     "Stieltjes",
@@ -30,5 +34,8 @@ __all__ = [
     "__version__",
     "apply",
     "critical_kappa",
+    "modes",
     "read_gauge",
+    "smear",
+    "sources",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 from distrec.arrays import Array
 
 # The first word of a key, so that equal seeds give unrelated numbers for different purposes.
-SOURCE, PROBE, HEAT_BATH, PERTURBATION = range(4)
+SOURCE, PROBE, HEAT_BATH, PERTURBATION, Z2 = range(5)
 
 _WORDS_PER_COUNT = 4
 

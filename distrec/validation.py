@@ -6,7 +6,7 @@ import numbers
 import re
 import typing
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeGuard, TypeVar
 
 import pydantic
 from pydantic import BeforeValidator, Field
@@ -25,6 +25,31 @@ class Model(pydantic.BaseModel):
     def conflicts(cls, given: dict[str, Any]) -> list[str]:
         """What is wrong with giving these keys together, whatever is wrong with their values."""
         return []
+
+
+class Table(Model):
+    """A table in which one key, `chooser`, decides which of the others apply."""
+
+    chooser: ClassVar[str] = "kind"
+    required: ClassVar[dict[str, tuple[str, ...]]]
+    allowed: ClassVar[dict[str, tuple[str, ...]]]
+
+    @classmethod
+    def conflicts(cls, given: dict[str, Any]) -> list[str]:
+        choice = str(given.get(cls.chooser, cls.model_fields[cls.chooser].default)).strip().lower()
+        if choice not in cls.allowed:
+            return []
+        fits = {cls.chooser, *cls.required.get(choice, ()), *cls.allowed[choice]}
+        setting = f'{cls.chooser} = "{choice}"'
+        return [f"{setting} needs {key}" for key in cls.required.get(choice, ()) if key not in given] + [
+            f"{key} has no meaning for {setting}" for key in given if key in cls.model_fields and key not in fits
+        ]
+
+    def filled_in(self) -> dict[str, Any]:
+        """The keys that apply, with their defaults."""
+        choice = getattr(self, self.chooser)
+        keys = {self.chooser, *self.required.get(choice, ()), *self.allowed[choice]}
+        return self.model_dump(mode="json", include=keys, exclude_none=True)
 
 
 def _not_a_truth_value(value: Any) -> Any:
@@ -61,6 +86,17 @@ def _complex(value: Any) -> complex:
     return number
 
 
+def is_path(value: Any) -> TypeGuard[str]:
+    return isinstance(value, str) and value != "" and "\0" not in value
+
+
+def _paths(value: Any) -> Any:
+    paths = [value] if isinstance(value, str) else value
+    if not isinstance(paths, list | tuple) or not paths or not all(map(is_path, paths)):
+        raise ValueError("expected a path, a glob, or a list of them")
+    return paths
+
+
 def one_message(expected: str) -> pydantic.WrapValidator:
     """For a union of types, each of which would complain in its own words."""
 
@@ -80,6 +116,7 @@ Count = Annotated[int, BeforeValidator(_not_a_truth_value), Field(ge=1)]
 Complex = Annotated[Any, BeforeValidator(_complex), pydantic.PlainSerializer(lambda z: [z.real, z.imag])]
 Bytes = Annotated[pydantic.ByteSize, Field(ge=1), one_message('a size such as "2GB" or "1.5GiB"')]
 Extents = Annotated[tuple[Count, ...], BeforeValidator(_four)]
+Paths = Annotated[tuple[str, ...], BeforeValidator(_paths)]
 AnyCase = BeforeValidator(_lower_case)
 
 

@@ -182,3 +182,36 @@ def skip_if_refused_as_complex(message):
     """On a PETSc with real scalars the suite tests the real problems."""
     if "built for float64" in message and not petsc.has_complex():
         pytest.skip("this PETSc has real scalars")
+
+
+def dense_clover(U, csw):
+    """The clover term at each site as a matrix of order 12, from its four plaquettes link by link."""
+
+    def link(mu, offset):
+        return np.roll(U[..., mu, :, :], -offset[::-1], (0, 1, 2, 3))
+
+    def loop(*moves):
+        product, here = np.eye(3), np.zeros(4, int)
+        for mu, sense in moves:
+            there = here + sense * np.eye(4, dtype=int)[mu]
+            product = product @ (link(mu, here) if sense > 0 else link(mu, there).conj().swapaxes(-1, -2))
+            here = there
+        return product
+
+    term = 0
+    for sigma, nu in itertools.combinations(range(4), 2):
+        moves = [(nu, 1), (sigma, 1), (nu, -1), (sigma, -1)]
+        Q = sum(loop(*moves[i:], *moves[:i]) for i in range(4))
+        F = Q - Q.conj().swapaxes(-1, -2)
+        term = term - csw / 16 * np.einsum("st,...ab->...satb", GAMMA[nu] @ GAMMA[sigma], F)
+    return scipy.linalg.block_diag(*term.reshape(-1, 12, 12))
+
+
+def flux_links(lattice, quanta, roughness=0.03):
+    """Links with so many quanta of constant flux in the planes xy and zt, along diag(1, -1, 0), and some noise."""
+    t, z, y, x = np.indices(lattice[::-1])
+    angles = []
+    for a, b, La, Lb, n in ((x, y, *lattice[:2], quanta[0]), (z, t, *lattice[2:], quanta[1])):
+        angles += [-2 * np.pi * n * b / Lb * (a == La - 1), 2 * np.pi * n * a / (La * Lb)]
+    phases = np.exp(1j * np.stack(angles, axis=-1)[..., None] * [1, -1, 0])
+    return phases[..., None] * links(lattice, roughness)

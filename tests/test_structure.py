@@ -35,7 +35,7 @@ ROOMS = {
         *("algebra", "bases", "functions", "linear", "settings", "policy", "polynomial", "rfom"),
         *("result", "error_budget", "workspace", "snapshot", "deflation", "stopping", "method", "solver"),
     ],
-    "lattice": ["gauge", "dirac", "overlap"],
+    "lattice": ["gauge", "dirac", "overlap", "quarks", "spectrum"],
 }
 
 

@@ -75,3 +75,9 @@ def checked_count(count: Any) -> int | None:
     if count is not None and (isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1):
         raise InputError(f"count must be a whole number from 1 up, not {count!r}.")
     return None if count is None else int(count)
+
+
+def checked_kernel(Q: Any) -> WilsonOperator:
+    if not isinstance(Q, WilsonOperator) or Q.form != "Q":
+        raise InputError('the overlap operator needs a WilsonOperator with form="Q".')
+    return Q

@@ -1,20 +1,26 @@
 """The overlap operator."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from distrec.api.convert import as_vector, checked_count, like, warn_if_missed
+from distrec.api.convert import as_vector, checked_count, checked_kernel, like, warn_if_missed
+from distrec.api.lattice import source_spec
 from distrec.arrays import Array
 from distrec.comm import petsc
 from distrec.errors import InputError
 from distrec.krylov.result import Result
 from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.overlap.masses import QuarkMasses, without_contact
 from distrec.lattice.overlap.operator import OverlapOperator
 from distrec.lattice.overlap.settings import OverlapSettings
 from distrec.lattice.overlap.solve import OverlapSolver, SolveResult
+from distrec.lattice.quarks.propagator import Propagator
+from distrec.lattice.quarks.source_spec import Sources
+from distrec.lattice.quarks.sources import COLUMNS
 from distrec.validation import validate
 
 
@@ -25,8 +31,13 @@ class Overlap:
 
     Parameters
     ----------
-    rho : float
+    rho : float, optional
         The mass parameter. A solve needs 0 < rho < 1.
+    masses : sequence of float, optional
+        Quark masses, in place of rho. The operators are then D(m) = (M + m/2) + (M - m/2) Gamma5 sign(Q), where -M is
+        the mass in Q, and each result's `x` has a first axis over them. For a Vec it is a list.
+    subtract_contact : bool, optional
+        Whether `propagators` gives (D(m)^-1 - 1/(2 M)) / (1 - m/(2 M)), or D(m)^-1.
     count : int, optional
         How many vectors `apply` will get for each Q, if you know. It affects only the speed.
     **settings
@@ -34,12 +45,25 @@ class Overlap:
         relative residual of `solve`.
     """
 
-    def __init__(self, rho: float, *, count: int | None = None, **settings: Any) -> None:
-        if not isinstance(rho, int | float | np.integer | np.floating) or not math.isfinite(rho):
-            raise InputError(f"rho must be a finite real number, not {rho!r}.")
+    def __init__(
+        self,
+        rho: float | None = None,
+        *,
+        masses: Sequence[float] | None = None,
+        subtract_contact: bool = True,
+        count: int | None = None,
+        **settings: Any,
+    ) -> None:
+        if masses is None:
+            if not isinstance(rho, int | float | np.integer | np.floating) or not math.isfinite(rho):
+                raise InputError(f"rho must be a finite real number, not {rho!r}.")
+        elif rho is not None:
+            raise InputError("give rho or masses, but not both.")
+        quarks = validate(QuarkMasses, {"masses": masses, "subtract_contact": subtract_contact}, "Overlap")
         valid = validate(OverlapSettings, settings, "solver settings")
-        self._operator = OverlapOperator(float(rho), valid, checked_count(count))
-        self._solver = OverlapSolver(self._operator)
+        self._masses, self._subtracts = quarks.masses or (), quarks.subtract_contact
+        self._operator = OverlapOperator(float(rho or 0), valid, checked_count(count))
+        self._solver = OverlapSolver(self._operator, self._masses)
 
     def apply(self, Q: WilsonOperator, b: Any) -> Result:
         """Compute b + rho Gamma5 sign(Q) b.
@@ -55,8 +79,14 @@ class Overlap:
         -------
         Result
         """
-        result = self._operator.apply(Q, as_vector(_checked(Q), b))
-        return warn_if_missed(replace(result, x=like(b, Q.layout, result.x)))
+        vector, systems = as_vector(checked_kernel(Q), b), self._solver.systems(Q)
+        results = [operator.apply(Q, vector) for operator, _ in systems]
+        x = [np.multiply(each.x, factor, out=each.x) for each, (_, factor) in zip(results, systems, strict=True)]
+        costs: Any = {
+            name: sum(getattr(each, name) for each in results) for name in ("matvecs", "reductions", "seconds")
+        }
+        worst = max(results, key=lambda each: each.error_estimate)
+        return warn_if_missed(replace(worst, x=self._like(b, Q, x), **costs))
 
     def solve(self, Q: WilsonOperator, b: Any) -> SolveResult:
         """Solve (I + rho Gamma5 sign(Q)) x = b by flexible GMRES.
@@ -72,8 +102,35 @@ class Overlap:
             With the further fields `residual`, `sign_calls` and `preconditioner_mass`. If the solve
             stalls, `x` is its best iterate, `converged` is False, and there is a ConvergenceWarning.
         """
-        result = self._solver.solve(Q, as_vector(_checked(Q), b))
-        return warn_if_missed(replace(result, x=like(b, Q.layout, result.x)))
+        result = self._solver.solve(Q, as_vector(checked_kernel(Q), b))
+        return warn_if_missed(replace(result, x=self._like(b, Q, result.x)))
+
+    def propagators(self, Q: WilsonOperator, kind: str = "point", **keys: Any) -> list[Propagator]:
+        """Solve for the 12 sources of one shape, which have one spin and colour each.
+
+        Parameters
+        ----------
+        Q : WilsonOperator
+        kind : {"point", "wall", "gaussian"}, optional
+        **keys
+            Those of a job file's [sources] for this kind, such as `site`.
+
+        Returns
+        -------
+        list of Propagator
+            One for each mass, or a single one for rho.
+        """
+        spec = source_spec(checked_kernel(Q), kind, keys)
+        if not spec.has_columns or spec.total != COLUMNS:
+            raise InputError('a propagator needs all 12 sources of the kind "point", "wall" or "gaussian".')
+        masses, converged = self._masses or (None,), True
+        found = [Propagator.empty(Q.block, mass, spec.time) for mass in masses]
+        for number, b in enumerate(Sources(spec, Q)):
+            result = self.solve(Q, b)
+            converged &= bool(result.converged)
+            for S, x in zip(found, result.x if self._masses else [result.x], strict=True):
+                S.column(number)[...] = without_contact(x, b, S.mass, Q.mass) if S.mass and self._subtracts else x
+        return [replace(S, converged=converged) for S in found]
 
     def mat(self, Q: WilsonOperator) -> Any:
         """The operator as a PETSc Mat, for Vecs from `Q.vec`. Each product is accurate to `rtol`.
@@ -87,13 +144,14 @@ class Overlap:
         petsc4py.PETSc.Mat
         """
 
+        if len(self._masses) > 1:
+            raise InputError("a Mat is one operator, so it needs rho or a single mass.")
+
         def multiply(x: Array, out: Array) -> None:
-            out[...] = self.apply(Q, x).x
+            out[...] = self.apply(Q, x).x.reshape(out.shape)
 
-        return petsc.shell(_checked(Q).comm, Q.size, Q.dtype, multiply)
+        return petsc.shell(checked_kernel(Q).comm, Q.size, Q.dtype, multiply)
 
-
-def _checked(Q: WilsonOperator) -> WilsonOperator:
-    if not isinstance(Q, WilsonOperator) or Q.form != "Q":
-        raise InputError('the overlap operator needs a WilsonOperator with form="Q".')
-    return Q
+    def _like(self, b: Any, Q: WilsonOperator, vectors: Sequence[Array] | Array) -> Any:
+        each = [like(b, Q.layout, vector) for vector in vectors]
+        return each[0] if not self._masses else np.array(each) if isinstance(each[0], np.ndarray) else each

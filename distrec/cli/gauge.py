@@ -1,4 +1,4 @@
-"""The commands gauge info, gauge convert and gauge generate."""
+"""The commands gauge info, gauge convert, gauge smear and gauge generate."""
 
 import argparse
 import itertools
@@ -16,6 +16,7 @@ from distrec.comm.files import check_writable
 from distrec.comm.launch import limit_blas_threads
 from distrec.comm.memory import default_budget, spell_bytes
 from distrec.errors import InputError, Status
+from distrec.lattice.gauge import smearing
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.formats import checksums, lime, nersc
 from distrec.lattice.gauge.formats.description import Hints
@@ -30,7 +31,7 @@ _HEAT_BATH_BYTES = 3000
 
 
 def register(commands: Any) -> None:
-    group = commands.add_parser("gauge", help="inspect, convert or generate gauge fields")
+    group = commands.add_parser("gauge", help="inspect, convert, smear or generate gauge fields")
     actions = group.add_subparsers(required=True, metavar="action")
 
     info = actions.add_parser("info", help="verify a gauge file and describe it")
@@ -42,6 +43,13 @@ def register(commands: Any) -> None:
     _add_input(convert)
     _add_output(convert)
     convert.set_defaults(command=_convert)
+
+    smear = actions.add_parser("smear", help="write a gauge file after stout smearing")
+    _add_input(smear)
+    _add_output(smear)
+    smear.add_argument("--rho", type=checked(smearing.Weight), required=True, help="the weight of the staples")
+    smear.add_argument("--steps", type=checked(Count), default=1, help="how often to smear (default 1)")
+    smear.set_defaults(command=_smear)
 
     generate = actions.add_parser("generate", help="make a quenched field for the Wilson action, by heat bath")
     _add_output(generate)
@@ -117,12 +125,25 @@ def _info(comm: Communicator, args: argparse.Namespace) -> Status:
 
 
 def _convert(comm: Communicator, args: argparse.Namespace) -> Status:
+    _write(args, _field_to_rewrite(comm, args), {})
+    return Status.DONE
+
+
+def _smear(comm: Communicator, args: argparse.Namespace) -> Status:
+    gauge = smearing.smear(_field_to_rewrite(comm, args), "stout", rho=args.rho, steps=args.steps)
+    plaquette = gauge.plaquette()
+    if comm.rank == 0:
+        print(f"plaquette after smearing: {plaquette:.12f}", flush=True)
+    _write(args, gauge, {"ENSEMBLE_LABEL": f"stout smeared, rho {args.rho}, {args.steps} steps"})
+    return Status.DONE
+
+
+def _field_to_rewrite(comm: Communicator, args: argparse.Namespace) -> GaugeField:
     _check_output(comm, args)
     loaded = load_file(comm, args)
     for note in loaded.notes if comm.rank == 0 else ():
         print(f"note: {args.file}: {note}", file=sys.stderr, flush=True)
-    _write(args, loaded.gauge, {})
-    return Status.DONE
+    return loaded.gauge
 
 
 def _generate(comm: Communicator, args: argparse.Namespace) -> Status:

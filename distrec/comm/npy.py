@@ -63,11 +63,13 @@ def read(layout: Layout, header: Header, index: int = 0) -> Array:
 
 
 def write(layout: Layout, path: Path, field: Array) -> str:
-    """Write the field whose blocks the ranks hold, and return the checksum of its numbers. Collective."""
+    """Write the field whose blocks the ranks hold, or a stack of them, and return the checksum. Collective."""
+    stack = field.shape[: field.ndim - len(layout.shape)]
     header = io.BytesIO()
-    description = {"descr": field.dtype.str, "fortran_order": False, "shape": layout.global_shape}
+    description = {"descr": field.dtype.str, "fortran_order": False, "shape": stack + layout.global_shape}
     np.lib.format.write_array_header_1_0(header, description)
-    return checksum.spell(files.write_blocks(layout.comm, path, header.getvalue(), layout.region, [field]))
+    fields = list(field) if stack else [field]
+    return checksum.spell(files.write_blocks(layout.comm, path, header.getvalue(), layout.region, fields))
 
 
 def checksums(comm: Communicator, headers: Sequence[Header]) -> list[str]:

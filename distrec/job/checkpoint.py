@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -30,6 +30,23 @@ class Learner(Protocol):
     def snapshot(self, comm: Communicator) -> Snapshot | None: ...
     def restore(self, A: Any, snapshot: Snapshot, *, for_any_matrix: bool) -> bool: ...
     def release_operator(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class NothingLearnt:
+    """The `Learner` of a task whose problems do not help each other."""
+
+    settings: Settings
+    revision: int = 0
+
+    def snapshot(self, comm: Communicator) -> None:
+        pass
+
+    def restore(self, A: Any, snapshot: Snapshot, *, for_any_matrix: bool) -> bool:
+        return False
+
+    def release_operator(self) -> None:
+        pass
 
 
 class Checkpoints:

@@ -7,8 +7,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.layout import Layout
-
-COLUMNS = 12
+from distrec.lattice.quarks.sources import COLUMNS
 
 
 def column_part(layout: Layout, x: Array, source_time: int) -> list[float]:

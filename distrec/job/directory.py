@@ -18,14 +18,10 @@ from distrec.job.spec import Job
 from distrec.validation import validate
 
 FORMAT = 2
-RUN, RESULTS, CHECKPOINT, CORRELATOR, REPORT = (
-    "run.json",
-    "results.jsonl",
-    "recycled.space",
-    "correlator.txt",
-    "report.html",
-)
-_OURS = "|".join([r"x_\d{4,}\.npy", *map(re.escape, (RUN, RESULTS, CHECKPOINT, CORRELATOR, REPORT))])
+RUN, RESULTS, CHECKPOINT = "run.json", "results.jsonl", "recycled.space"
+CORRELATOR, MESONS, REPORT = "correlator.txt", "mesons.txt", "report.html"
+_VECTOR, _PROPAGATOR = r"x_(\d{4,})\.npy", r"propagator_\d{4,}_\d+\.(?:lime|npy)"
+_OURS = "|".join([_VECTOR, _PROPAGATOR, *map(re.escape, (RUN, RESULTS, CHECKPOINT, CORRELATOR, MESONS, REPORT))])
 _LOCK = ".lock"
 _WAYS_OUT = "Choose another output.directory, or replace its results with --overwrite."
 # Keys that say where a job runs or finds its files, and not what it computes.
@@ -175,6 +171,12 @@ class Directory:
         self._length += len(line)
         self.rows.append(row)
 
+    def drop_vectors_of_finished_matrices(self) -> None:
+        finished = len(self.rows) - len(self.rows) % self._inputs.source_count
+        for path in self.path.iterdir():
+            if (found := re.fullmatch(_VECTOR, path.name)) and int(found[1]) < finished:
+                path.unlink()
+
     def close(self) -> None:
         self._lock.close()
 
@@ -199,8 +201,9 @@ def _finished(inputs: Inputs, checksums: Checksums) -> Finished:
         return Finished()
     if differences := _differences(inputs, checksums, run, len(rows)):
         raise InputError(f"{folder} holds the results of another job, which differs in {', '.join(differences)}.")
-    vectors = []
-    for index, row in enumerate(rows if inputs.job.output.vectors else ()):
+    vectors, present_matrix = [], rows[len(rows) - len(rows) % inputs.source_count :]
+    for row in rows if inputs.job.output.vectors else [row for row in present_matrix if "checksum" in row]:
+        index = row["index"]
         if not (folder / vector_name(index)).exists():
             raise InputError(f"{folder} lacks {vector_name(index)}, which {RESULTS} lists as done.")
         header = npy.read_header(folder / vector_name(index))

@@ -140,11 +140,9 @@ class _Run:
                 self._checkpoints.save_if_due(A, self._next)
 
     def _solve(self, matrix: problems.Matrix, number: int) -> Result:
-        A = matrix.operator
-        b = problems.source(self._inputs, A, number)
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # its line will say so
-                return self._task.solve(A, b)
+                return self._task.solve(matrix.operator, matrix.sources, number)
         except InputError as error:
             raise InputError(f"problem {self._next}: {error}") from None
 
@@ -156,12 +154,14 @@ class _Run:
         """The vector, then the line that makes the problem done."""
         layout, index = matrix.operator.layout, self._next
         row = {**result.summary(), "index": index, "matrix": matrix.number, "source": number, **matrix.facts}
-        row |= self._task.measurements(layout, result)
-        if self._job.output.vectors:
-            path = self._inputs.directory / directory.vector_name(index)
-            row["checksum"] = npy.write(layout, path, result.x)
+        if self._job.output.vectors or self._task.reads_vectors:
+            row["checksum"] = npy.write(layout, self._inputs.directory / directory.vector_name(index), result.x)
+        earlier = self._comm.on_root(lambda: [each["converged"] for each in self._directory.rows[index - number :]])
+        row |= self._task.measurements(matrix, number, result, False not in (*earlier, result.converged))
         self._comm.on_root(lambda: self._directory.append(row))
         self._progress.finished(row)
+        for text in self._task.remarks(row):
+            self._progress.say(text)
         forced = self._job.solver.forced_degree or 0
         if result.steps and result.degree < forced and (number == 0 or index == self._found):
             self._progress.say(f"note: degree {forced} could pick the wrong branch here, so {result.degree} is used")
@@ -169,5 +169,7 @@ class _Run:
             self._comm.on_root(self._write_summaries)
 
     def _write_summaries(self) -> None:
+        if self._task.reads_vectors and not self._job.output.vectors:
+            self._directory.drop_vectors_of_finished_matrices()
         for name, text in self._task.summaries(self._directory.rows, self._cautions).items():
             files.write_text(self._inputs.directory / name, text)

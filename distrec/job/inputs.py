@@ -13,9 +13,12 @@ from typing import Any
 from distrec.comm import npy
 from distrec.comm.decomposition import spell
 from distrec.errors import InputError, Mistakes
-from distrec.job.spec import Job, is_path, read_job
+from distrec.job.spec import Job, read_job
 from distrec.lattice.gauge.formats import detect
+from distrec.lattice.quarks.sources import COLUMNS
+from distrec.lattice.spectrum.result import check_count
 from distrec.matrices.files import read_matrix
+from distrec.validation import is_path
 
 # A gauge file of up to this many pieces is hashed whole. Of a larger one, this many are, evenly spaced.
 _PIECE, _PIECES = 1 << 20, 64
@@ -60,7 +63,12 @@ class Inputs:
     @property
     def source_count(self) -> int:
         sources = self.job.sources
-        return sources.count or {"random": 1, "point": 12, "file": len(self.source_files)}[sources.kind]
+        return sources.count or (len(self.source_files) if sources.kind == "file" else sources.total)
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether the sources are the 12 of a propagator. In files they are taken to be."""
+        return self.source_count == COLUMNS and (self.job.sources.has_columns or self.job.sources.kind == "file")
 
     @property
     def problem_count(self) -> int:
@@ -172,15 +180,15 @@ def _sources_in(header: npy.Header, shape: tuple[int, ...], grid: tuple[int, ...
 
 
 def _check_sources(inputs: Inputs, in_files: int) -> None:
-    sources = inputs.job.sources
-    available = {"point": 12, "file": in_files}.get(sources.kind, inputs.source_count)
-    if inputs.source_count > available:
-        raise InputError(f"sources.count = {sources.count}, but there are only {available} {sources.kind} sources.")
-    if sources.kind == "point" and any(x >= n for x, n in zip(sources.site, inputs.lattice, strict=True)):
-        raise InputError(
-            f"sources.site = {list(sources.site)} is outside the {spell(inputs.lattice)} lattice. Coordinates "
-            "are (x, y, z, t) and start at 0."
-        )
+    job = inputs.job
+    if job.sources.kind == "file" and inputs.source_count > in_files:
+        raise InputError(f"sources.count = {job.sources.count}, but there are only {in_files} file sources.")
+    if job.sources.needs_lattice:
+        job.sources.check(inputs.lattice)
+    if job.output.propagator and not inputs.has_columns:
+        raise InputError('output.propagator needs 12 sources of the kind "point", "wall", "gaussian" or "file".')
+    if job.function.name == "modes":
+        check_count(job.function.count, math.prod(inputs.shape), job.solver)
 
 
 def _checksum(path: Path, may_sample: bool) -> str:

@@ -15,6 +15,8 @@ from distrec.krylov.functions.named import Sign, takes_polynomial
 from distrec.krylov.policy import memory
 from distrec.krylov.policy.deflation import DeflationPolicy, plan_search
 from distrec.lattice.overlap import policy as overlap_policy
+from distrec.lattice.quarks.sources import COLUMNS
+from distrec.lattice.spectrum import kernel, overlap
 
 # Measured: what Python holds with NumPy and SciPy at work, and what MPI and PETSc add.
 _INTERPRETER, _PARALLEL_LIBRARIES = 88e6, 42e6
@@ -23,6 +25,8 @@ _INTERPRETER, _PARALLEL_LIBRARIES = 88e6, 42e6
 _PACE, _TYPICAL_DEGREE, _OUTER_PACE = 27, 9, 2.4
 # Vectors that a solve really touches, beside the basis and the recycled space.
 _WORK_IN_USE = 10
+# The clover term in both precisions, and the peak of smearing or of making that term, in vectors.
+_CLOVER_VECTORS, _SET_UP_VECTORS = 4.5, {"stout": 12, "nhyp": 20, "clover": 9}
 _ROW_BYTES = 1500
 _LARGEST_INDEX = 2**31 - 1
 
@@ -100,45 +104,69 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
         block = tuple(-(-extent // p) for extent, p in zip(inputs.lattice, grid, strict=True))
         vector = 12 * item * math.prod(block)
         halo = sum(vector // extent for extent, p in zip(block, grid, strict=True) if p > 1)
-        matrix = vector * (3.0 * (2 if inputs.matrices_per_file > 1 else 1) + memory.COMPILED_VECTORS) + 4 * halo
+        links = 3.0 * (2 if inputs.matrices_per_file > 1 else 1) + _CLOVER_VECTORS * bool(operator.csw)
+        matrix = vector * (links + memory.COMPILED_VECTORS) + 4 * halo
     else:
         block = (-(-n // ranks),)
         vector = item * block[0]
         matrix = 2.0 * block[0] * inputs.entries_per_row * (4 + (item if ranks == 1 else 16))
-    solving = tasks.kind_of(job).has_outer_solver
-    fixed = _INTERPRETER + _PARALLEL_LIBRARIES * (ranks > 1 or solving) + matrix
+    systems = tasks.kind_of(job).has_outer_solver * len(job.function.masses or [0])
+    fixed = (
+        _INTERPRETER + _PARALLEL_LIBRARIES * bool(ranks > 1 or systems) + matrix + vector * _beside_the_solver(inputs)
+    )
+    set_up = max(
+        _SET_UP_VECTORS[operator.smear.kind] if operator.smear else 0, _SET_UP_VECTORS["clover"] * bool(operator.csw)
+    )
 
     limit = settings.memory or machine_budget or math.inf
     hermitian = operator.kind == "laplace" or (operator.kind == "wilson" and operator.mu == 0 and operator.form != "D")
     room = min(limit, 2.0**62) - fixed - memory.RESERVE
-    allowance = memory.allot(settings, room, vector, hermitian=hermitian, nested=solving)
+    allowance = memory.allot(settings, room, vector, hermitian=hermitian, nested=systems)
 
-    basis, kept, outer = _likely_vectors(inputs, allowance, hermitian=hermitian, solving=solving)
-    vectors = max(_WORK_IN_USE + basis + kept + outer, krylov_schur.LEFTMOST_BASIS + 3 if operator.kappa_factor else 0)
-    stored = 2 * allowance.recycled + 1 + solving * 2 * outer
+    basis, kept, outer = _likely_vectors(inputs, allowance, hermitian=hermitian, systems=systems)
+    set_up = max(set_up, krylov_schur.LEFTMOST_BASIS + 3 if operator.kappa_factor else 0)
+    vectors = max(_WORK_IN_USE + basis + kept + outer, set_up)
+    stored = 2 * allowance.recycled + 1 + 2 * outer
+    fields = job.function.count if job.function.name == "modes" else systems or 1
+    fields *= job.output.vectors + bool(job.output.propagator)
     return Plan(
         inputs,
         ranks,
         grid,
         block,
         halo,
-        least=fixed + memory.RESERVE + vector * memory.fewest_vectors(settings, nested=solving),
+        least=fixed + memory.RESERVE + vector * max(set_up, memory.fewest_vectors(settings, nested=systems)),
         expected=fixed + vector * vectors,
         most=fixed
-        + vector * max(vectors, memory.WORK_VECTORS + allowance.basis + 2 * (allowance.recycled + allowance.outer)),
+        + vector
+        * max(vectors, memory.WORK_VECTORS + allowance.basis + 2 * (allowance.recycled + systems * allowance.outer)),
         budget=settings.memory or node_limit(),
         basis=basis,
-        output=inputs.problem_count * (_ROW_BYTES + job.output.vectors * n * item),
-        checkpoint=max(stored, basis) * n * item * bool(allowance.recycled and inputs.problem_count > 1),
+        output=inputs.problem_count * (_ROW_BYTES + fields * n * item),
+        checkpoint=max(stored, basis)
+        * n
+        * item
+        * bool(allowance.recycled and inputs.problem_count > 1 and job.function.name != "modes"),
     )
 
 
+def _beside_the_solver(inputs: Inputs) -> int:
+    """The vectors of a search for modes, or of a propagator and its copy for a file."""
+    job, function = inputs.job, inputs.job.function
+    if function.name == "modes":
+        return (kernel if function.of == "kernel" else overlap).vectors_needed(function.count) + function.count
+    return COLUMNS * (2 if job.output.propagator else bool(function.masses and inputs.has_columns))
+
+
 def _likely_vectors(
-    inputs: Inputs, allowance: memory.Allowance, *, hermitian: bool, solving: bool
+    inputs: Inputs, allowance: memory.Allowance, *, hermitian: bool, systems: int
 ) -> tuple[int, int, int]:
     """Those in the Krylov basis, in U and C, and in an outer solver. One in single precision counts as half."""
     job, n = inputs.job, math.prod(inputs.shape)
-    settings, steps = job.solver, _likely_steps(inputs)
+    settings, steps, for_modes = job.solver, _likely_steps(inputs), job.function.name == "modes"
+    if for_modes and job.function.of == "kernel":
+        return 0, 0, 0
+    solving = bool(systems) or for_modes
     basis = min(allowance.basis, n + 1, steps + 1)
     k = min(allowance.recycled, steps // 2 if settings.recycle == "auto" and not settings.steps else n)
     k *= inputs.problem_count > 1 or solving
@@ -149,13 +177,14 @@ def _likely_vectors(
     may_deflate = hermitian and settings.leaves_method_open and isinstance(job.function.function(), Sign)
     if search and may_deflate and (solving or policy.pays(search, inputs.source_count - 1)):
         basis, k = search.basis + 1, 0
-    if not solving:
+    if not systems:
         return basis, 2 * k, 0
+    work = memory.outer_work_vectors(systems)
     if not (search and settings.relax):
-        return basis, 2 * k, memory.OUTER_WORK_VECTORS + 2 * min(allowance.outer, _outer_steps(settings.rtol))
+        return basis, 2 * k, work + 2 * min(allowance.outer, _outer_steps(settings.rtol))
     sizes = overlap_policy.share_memory(allowance.outer, search.count, single=settings.allows_single)
-    rough = (search.count + 2 * sizes.recycled + sizes.rough_cycle // 2) // (1 + settings.allows_single)
-    return basis, 2 * allowance.recycled * bool(k), memory.OUTER_WORK_VECTORS + sizes.accurate_cycle + rough
+    rough = (search.count + systems * (2 * sizes.recycled + sizes.rough_cycle // 2)) // (1 + settings.allows_single)
+    return basis, 2 * allowance.recycled * bool(k), work + sizes.accurate_cycle + rough
 
 
 def _outer_steps(rtol: float) -> int:

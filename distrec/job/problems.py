@@ -1,13 +1,12 @@
 """A job's sequence of matrices, and its sources."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from distrec import noise
 from distrec.arrays import Array
 from distrec.comm import npy
 from distrec.comm.communicator import Communicator
@@ -19,6 +18,7 @@ from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.load import load
 from distrec.lattice.gauge.sequences import perturbed, tiled
+from distrec.lattice.quarks.source_spec import Sources
 from distrec.matrices import files
 from distrec.matrices.laplace import laplace_operator
 from distrec.matrices.operators import MatrixOperator
@@ -30,17 +30,25 @@ class Matrix:
 
     number: int
     operator: MatrixOperator | WilsonOperator
+    sources: Sequence[Array]
     facts: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, inputs: Inputs, number: int, operator: MatrixOperator | WilsonOperator, **facts: Any) -> "Matrix":
+        spec = inputs.job.sources
+        return cls(
+            number, operator, _InFiles(inputs, operator) if spec.kind == "file" else Sources(spec, operator), facts
+        )
 
 
 def matrices(comm: Communicator, inputs: Inputs, first: int, say: Callable[[str], None]) -> Iterator[Matrix]:
     """The matrices from number `first` on, each made when it is asked for. The caller closes them. Collective."""
     spec, per_file = inputs.job.operator, inputs.matrices_per_file
     if spec.kind == "laplace":
-        yield Matrix(0, laplace_operator(comm, spec.shape))
+        yield Matrix.of(inputs, 0, laplace_operator(comm, spec.shape))
     for i, path in list(enumerate(inputs.matrix_files))[first // per_file :]:
         if spec.kind == "matrix":
-            yield Matrix(i, files.load(comm, path, spec.variable, spec.scalars), {"file": str(path)})
+            yield Matrix.of(inputs, i, files.load(comm, path, spec.variable, spec.scalars), file=str(path))
         else:
             yield from _wilson_matrices(comm, inputs, i, first, say)
 
@@ -54,7 +62,7 @@ def _wilson_matrices(
     kappa = spec.kappa
     facts: dict[str, Any] = {"file": str(inputs.matrix_files[file])}
     if spec.kappa_factor:
-        critical = critical_kappa(gauge, mu=spec.mu, boundary=spec.boundary)
+        critical = critical_kappa(gauge, mu=spec.mu, csw=spec.csw, smear=spec.smear, boundary=spec.boundary)
         kappa = spec.kappa_factor * critical
         facts |= {"kappa": kappa, "critical_kappa": critical}
         say(f"critical kappa {critical:.11f}, so kappa = {kappa:.11f}")
@@ -68,13 +76,15 @@ def _wilson_matrices(
                 mass=spec.mass,
                 kappa=kappa,
                 mu=spec.mu,
+                csw=spec.csw,
+                smear=spec.smear,
                 boundary=spec.boundary,
                 form=spec.form,
                 copy=not last,
             )
             if last:
                 del gauge  # the operator has its own copy
-            yield Matrix(number, operator, facts)
+            yield Matrix.of(inputs, number, operator, **facts)
             del operator
 
 
@@ -99,18 +109,18 @@ def _gauge_field(comm: Communicator, inputs: Inputs, path: Path, say: Callable[[
     return loaded.gauge if whole else tiled(loaded.gauge, block)
 
 
-def source(inputs: Inputs, operator: MatrixOperator | WilsonOperator, number: int) -> Array:
-    """This rank's block of a source. Collective."""
-    spec, layout = inputs.job.sources, operator.layout
-    if spec.kind == "random":
-        return layout.to_field(layout.gaussian((noise.SOURCE, spec.seed, number), operator.dtype))
-    if spec.kind == "point":
-        block = np.zeros(layout.shape, complex)
-        site = np.ravel_multi_index(spec.site[::-1], layout.region.global_shape)
-        block[layout.region.positions() == site, *divmod(number, 3)] = 1
+class _InFiles(Sequence[Array]):
+    """This rank's blocks of the sources in a job's files. Taking one is collective."""
+
+    def __init__(self, inputs: Inputs, operator: MatrixOperator | WilsonOperator) -> None:
+        self._places, self._layout = inputs.source_files, operator.layout
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, number: Any) -> Any:
+        header, place = self._places[number]
+        block = npy.read(self._layout, header, place)
+        if not all(self._layout.comm.gather(bool(np.isfinite(block).all()))):
+            raise InputError(f"{header.path}: source {place} has entries that are NaN or infinite.")
         return block
-    header, place = inputs.source_files[number]
-    block = npy.read(layout, header, place)
-    if not all(layout.comm.gather(bool(np.isfinite(block).all()))):
-        raise InputError(f"{header.path}: source {place} has entries that are NaN or infinite.")
-    return block

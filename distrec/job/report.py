@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from distrec.comm import files
 from distrec.errors import InputError
-from distrec.job import correlator, directory
+from distrec.job import directory, physics_plots
 from distrec.job.directory import Row
 from distrec.timing import PHASES
 
@@ -67,10 +67,9 @@ def _page(run: dict[str, Any], rows: list[Row], cautions: list[str]) -> str:
         squared = job["function"]["name"] in ("sign", "overlap", "overlap-solve")
         caption = f"The Ritz values that matter most, of the matrix{' squared' * squared}."
         plots.append(_plot(caption, lambda axes: _ritz(axes, rows)))
-    if (C := correlator.correlators(rows)).size:
-        plots.append(_plot("The pion correlator.", lambda axes: _correlator(axes, C)))
+    plots += [_plot(caption, draw) for caption, draw in physics_plots.of(rows)]
 
-    columns = (
+    columns: tuple[str, ...] = (
         "index",
         "matrix",
         "source",
@@ -81,6 +80,7 @@ def _page(run: dict[str, Any], rows: list[Row], cautions: list[str]) -> str:
         "error_estimate",
         "reason",
     )
+    columns += ("topological_charge",) * ("topological_charge" in rows[0])
     missed = [row["converged"] is False for row in rows]
     problems = _table(columns, ([row[key] for key in columns] for row in rows), missed)
     settings = [(f"{table}.{key}", value) for table, keys in job.items() for key, value in keys.items()]
@@ -167,9 +167,3 @@ def _ritz(axes: Any, rows: list[Row]) -> None:
         axes.scatter(*np.transpose(row["ritz_values"]), s=20, label=f"problem {row['index']}", **style)
     axes.set(xlabel="real part", ylabel="imaginary part")
     axes.legend(frameon=False)
-
-
-def _correlator(axes: Any, C: Any) -> None:
-    axes.semilogy(C.T, "o-", color=_BLUE, markersize=4, alpha=max(0.2, len(C) ** -0.5))
-    axes.set(xlabel="t", ylabel="C(t)")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeGuard
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
 from pydantic import BeforeValidator, Field
@@ -14,8 +14,11 @@ from distrec.errors import InputError, Mistakes
 from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.named import NAMED, Exp, Power, Sign
 from distrec.lattice.gauge.formats.description import Hints
+from distrec.lattice.gauge.smearing import Smearing
+from distrec.lattice.overlap.masses import Masses, check_masses
 from distrec.lattice.overlap.settings import OverlapSettings, check_rho
-from distrec.validation import AnyCase, Complex, Count, Extents, Model, Natural, Positive, Real, validate
+from distrec.lattice.quarks.source_spec import SourceSpec
+from distrec.validation import AnyCase, Complex, Count, Extents, Model, Natural, Paths, Positive, Real, Table, validate
 
 _ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,17 +27,6 @@ _ENCODINGS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LONGEST_JOB = 1 << 24
-
-
-def is_path(value: Any) -> TypeGuard[str]:
-    return isinstance(value, str) and value != "" and "\0" not in value
-
-
-def _paths(value: Any) -> Any:
-    paths = [value] if isinstance(value, str) else value
-    if not isinstance(paths, list | tuple) or not paths or not all(map(is_path, paths)):
-        raise ValueError("expected a path, a glob, or a list of them")
-    return paths
 
 
 def _upper_case(value: Any) -> Any:
@@ -55,32 +47,6 @@ def _duration(value: Any) -> Any:
 
 
 Duration = Annotated[Positive, BeforeValidator(_duration)]
-Paths = Annotated[tuple[str, ...], BeforeValidator(_paths)]
-
-
-class _Table(Model):
-    """A table in which one key, `chooser`, decides which of the others apply."""
-
-    chooser: ClassVar[str] = "kind"
-    required: ClassVar[dict[str, tuple[str, ...]]]
-    allowed: ClassVar[dict[str, tuple[str, ...]]]
-
-    @classmethod
-    def conflicts(cls, given: dict[str, Any]) -> list[str]:
-        choice = str(given.get(cls.chooser, cls.model_fields[cls.chooser].default)).strip().lower()
-        if choice not in cls.allowed:
-            return []
-        fits = {cls.chooser, *cls.required.get(choice, ()), *cls.allowed[choice]}
-        setting = f'{cls.chooser} = "{choice}"'
-        return [f"{setting} needs {key}" for key in cls.required.get(choice, ()) if key not in given] + [
-            f"{key} has no meaning for {setting}" for key in given if key in cls.model_fields and key not in fits
-        ]
-
-    def filled_in(self) -> dict[str, Any]:
-        """The keys that apply, with their defaults."""
-        choice = getattr(self, self.chooser)
-        keys = {self.chooser, *self.required.get(choice, ()), *self.allowed[choice]}
-        return self.model_dump(mode="json", include=keys, exclude_none=True)
 
 
 class Perturbation(Model):
@@ -89,13 +55,15 @@ class Perturbation(Model):
     seed: Natural = 1
 
 
-class OperatorSpec(_Table, Hints):
+class OperatorSpec(Table, Hints):
     kind: Annotated[Literal["wilson", "matrix", "laplace"], AnyCase] = "wilson"
     gauge: Paths = ()
     mass: Real | None = None
     kappa: Positive | None = None
     kappa_factor: Positive | None = None
     mu: Annotated[Real, Field(gt=-100, lt=100)] = 0.0
+    csw: Real = 0.0
+    smear: Smearing | None = None
     boundary: Annotated[Literal["antiperiodic", "periodic"], AnyCase] = "antiperiodic"
     form: Annotated[Literal["Q", "Q2", "D"], BeforeValidator(_upper_case)] = "Q"
     tile: Extents = (1, 1, 1, 1)
@@ -113,6 +81,8 @@ class OperatorSpec(_Table, Hints):
             "kappa",
             "kappa_factor",
             "mu",
+            "csw",
+            "smear",
             "boundary",
             "form",
             "tile",
@@ -135,17 +105,39 @@ class OperatorSpec(_Table, Hints):
         return found
 
 
-class FunctionSpec(_Table):
+class FunctionSpec(Table):
     name: Annotated[
-        Literal["sign", "invsqrt", "sqrt", "log", "inv", "exp", "power", "overlap", "overlap-solve"], AnyCase
+        Literal["sign", "invsqrt", "sqrt", "log", "inv", "exp", "power", "overlap", "overlap-solve", "modes"], AnyCase
     ]
     t: Complex = 1 + 0j
     exponent: Real = 0.0
-    rho: Real = 0.0
+    rho: Real | None = None
+    masses: Masses | None = None
+    subtract_contact: bool = True
+    of: Annotated[Literal["kernel", "overlap"], AnyCase] = "kernel"
+    count: Count = 20
 
     chooser: ClassVar = "name"
-    required: ClassVar = {"power": ("exponent",), "overlap": ("rho",), "overlap-solve": ("rho",)}
-    allowed: ClassVar = {**dict.fromkeys([*NAMED, *required], ()), "exp": ("t",)}
+    required: ClassVar = {"power": ("exponent",), "overlap": ("rho",)}
+    allowed: ClassVar = {
+        **dict.fromkeys([*NAMED, *required], ()),
+        "exp": ("t",),
+        "overlap-solve": ("rho", "masses", "subtract_contact"),
+        "modes": ("of", "count"),
+    }
+
+    @classmethod
+    def conflicts(cls, given: dict[str, Any]) -> list[str]:
+        found = super().conflicts(given)
+        if str(given.get("name")).strip().lower() == "overlap-solve":
+            if ("rho" in given) == ("masses" in given):
+                found.append('name = "overlap-solve" needs rho or masses' + ", but not both" * ("rho" in given))
+            elif "rho" in given and "subtract_contact" in given:
+                found.append("subtract_contact has a meaning only with masses")
+        return found
+
+    def filled_in(self) -> dict[str, Any]:
+        return {key: value for key, value in super().filled_in().items() if self.masses or key != "subtract_contact"}
 
     @pydantic.field_validator("rho")
     @classmethod
@@ -155,30 +147,20 @@ class FunctionSpec(_Table):
         return rho
 
     @property
-    def is_overlap(self) -> bool:
-        return self.name.startswith("overlap")
+    def needs_kernel(self) -> bool:
+        return self.name in ("overlap", "overlap-solve", "modes")
 
     def function(self) -> Function | Sign:
         """The function of the matrix, which for the overlap operator is the sign inside it."""
         if self.name in ("exp", "power"):
             return Exp(self.t) if self.name == "exp" else Power(self.exponent)
-        return Sign() if self.is_overlap else NAMED[self.name]
-
-
-class SourceSpec(_Table):
-    kind: Annotated[Literal["random", "point", "file"], AnyCase] = "random"
-    count: Count | None = None
-    seed: Natural = 1
-    site: Annotated[tuple[Natural, ...], Field(min_length=4, max_length=4)] = (0, 0, 0, 0)
-    path: Paths = ()
-
-    required: ClassVar = {"file": ("path",)}
-    allowed: ClassVar = {"random": ("count", "seed"), "point": ("count", "site"), "file": ("count",)}
+        return Sign() if self.needs_kernel else NAMED[self.name]
 
 
 class OutputSpec(Model):
     directory: Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")] = "out"
     vectors: bool = True
+    propagator: Annotated[Literal["scidac", "npy"] | None, AnyCase] = None
 
 
 class RunSpec(Model):
@@ -196,10 +178,16 @@ class Job(Model):
     @pydantic.model_validator(mode="after")
     def _fit_together(self) -> Self:
         operator, function = self.operator, self.function
-        if function.is_overlap and (operator.kind, operator.form) != ("wilson", "Q"):
+        if function.needs_kernel and (operator.kind, operator.form) != ("wilson", "Q"):
             raise ValueError(f'{function.name} needs an operator with kind = "wilson" and form = "Q"')
-        if self.sources.kind == "point" and operator.kind != "wilson":
-            raise ValueError('point sources need an operator with kind = "wilson"')
+        if self.sources.needs_lattice and operator.kind != "wilson":
+            raise ValueError(f'{self.sources.kind} sources need an operator with kind = "wilson"')
+        if function.name == "modes" and self.sources.model_fields_set:
+            raise ValueError("modes takes no [sources]")
+        if self.output.propagator and function.name != "overlap-solve":
+            raise ValueError("output.propagator has a meaning only for overlap-solve")
+        if function.masses and not operator.kappa_factor:
+            check_masses(function.masses, 1 / (2 * operator.kappa) - 4 if operator.kappa else operator.mass or 0)
         self.solver.check_suits(function.function())
         self.solver.check_suits_task(solving=function.name == "overlap-solve")
         return self
@@ -208,14 +196,14 @@ class Job(Model):
         """The job as a job file would have it, with all defaults."""
         tables = {name: table for name, table in self if isinstance(table, Model)}
         filled = {
-            name: table.filled_in() if isinstance(table, _Table) else table.model_dump(mode="json", exclude_none=True)
+            name: table.filled_in() if isinstance(table, Table) else table.model_dump(mode="json", exclude_none=True)
             for name, table in tables.items()
         }
         if self.function.name != "overlap-solve":
             filled["solver"] = {
                 key: value for key, value in filled["solver"].items() if key not in OverlapSettings.own_keys()
             }
-        return filled
+        return filled | ({"sources": {}} if self.function.name == "modes" else {})
 
 
 def read_job(path: Path, look_further: Callable[[Any, Mistakes], None] | None = None) -> Job:

@@ -75,9 +75,9 @@ class Solver:
                 raise InputError("f(A)b overflows double precision. Scale b down.")
         return self._account.settle(result)
 
-    def serve_outer_solver(self) -> None:
-        """Leave memory for one, and expect any number of problems from it."""
-        self.workspace.nested, self._count = True, None
+    def serve_outer_solver(self, systems: int = 1) -> None:
+        """Leave memory for one with so many linear systems, and expect any number of problems from it."""
+        self.workspace.nested, self._count = systems, None
 
     def low_modes(self, A: Operator, rtol: float) -> Modes | None:
         """Those that serve sign(A) b to this tolerance, found now if need be. None if the solver cannot use any."""

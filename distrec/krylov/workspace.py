@@ -15,14 +15,14 @@ class Workspace:
 
     Attributes
     ----------
-    nested : bool
-        Whether to leave room for an outer solver.
+    nested : int
+        The linear systems of an outer solver to leave room for.
     reserved : int
         The first rows of the storage that hold something else than the basis. New storage has none.
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self.nested, self.reserved = settings, False, 0
+        self._settings, self.nested, self.reserved = settings, 0, 0
         self._kind: object = None
         self.allowance = Allowance(0, 0)
         self.storage: Array = np.zeros((0, 0))

@@ -230,7 +230,7 @@ def test_a_rough_sign_that_is_in_the_way_is_tightened(Q, monkeypatch):
     overlap = Overlap(0.99, rtol=1e-9)
     result = overlap.solve(Q, B)
     assert relative_error(dense_overlap(0.99) @ result.x.ravel(), B.ravel()) <= result.error_estimate <= 1e-9
-    assert overlap._solver._preconditioner._roughness.error < 0.2
+    assert overlap._solver._preconditioners[0]._roughness.error < 0.2
 
 
 @pytest.mark.parametrize("mu", [0.6, 0.9])

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from distrec.arrays import Array
-from distrec.comm.layout import Layout
-from distrec.job.checkpoint import Learner
+from distrec.job.checkpoint import Learner, NothingLearnt
 from distrec.job.inputs import Inputs
+from distrec.job.problems import Matrix
 from distrec.krylov.result import Result
 
 Row = dict[str, Any]
@@ -22,22 +22,29 @@ class Task(abc.ABC):
         The object inside the API whose state the checkpoints keep.
     has_outer_solver : bool
         Whether a linear solver runs around the matrix function, and needs memory of its own.
+    reads_vectors : bool
+        Whether it reads back the vectors of the present matrix. They are then stored until that matrix is done.
     """
 
-    solver: Learner
     has_outer_solver: ClassVar[bool] = False
+    reads_vectors = False
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, self.job = inputs, inputs.job
         self.keywords = inputs.job.solver.model_dump(exclude_unset=True)
+        self.solver: Learner = NothingLearnt(inputs.job.solver)
 
     @abc.abstractmethod
-    def solve(self, A: Any, b: Array) -> Result:
-        """One problem, for this rank's block of a source. Collective."""
+    def solve(self, A: Any, sources: Sequence[Array], number: int) -> Result:
+        """The problem of one of a matrix's sources. Collective."""
 
-    def measurements(self, layout: Layout, result: Result) -> Row:
-        """Further fields for the problem's line in results.jsonl. Collective."""
+    def measurements(self, matrix: Matrix, number: int, result: Result, all_converged: bool) -> Row:
+        """Further fields for its line in results.jsonl. `all_converged` is about this matrix so far. Collective."""
         return {}
+
+    def remarks(self, row: Row) -> list[str]:
+        """What to print below a problem's line."""
+        return []
 
     def summaries(self, rows: Sequence[Row], cautions: Sequence[str]) -> dict[str, str]:
         """Text files, by name, that are made of all the lines so far. They repeat any `cautions` about those."""

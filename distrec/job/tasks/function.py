@@ -1,5 +1,6 @@
 """f(A) b"""
 
+from collections.abc import Sequence
 from typing import Any
 
 from distrec.api.solver import RecycledFOM
@@ -15,5 +16,5 @@ class FunctionTask(Task):
         self._api = RecycledFOM(self.job.function.function(), count=inputs.source_count, **self.keywords)
         self.solver = self._api._solver
 
-    def solve(self, A: Any, b: Array) -> Result:
-        return self._api.apply(A, b)
+    def solve(self, A: Any, sources: Sequence[Array], number: int) -> Result:
+        return self._api.apply(A, sources[number])

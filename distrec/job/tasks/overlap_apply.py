@@ -1,5 +1,6 @@
 """b + rho Gamma5 sign(Q) b"""
 
+from collections.abc import Sequence
 from typing import Any
 
 from distrec.api.overlap import Overlap
@@ -15,5 +16,5 @@ class OverlapApplyTask(Task):
         self._api = Overlap(self.job.function.rho, count=inputs.source_count, **self.keywords)
         self.solver = self._api._operator.sign
 
-    def solve(self, A: Any, b: Array) -> Result:
-        return self._api.apply(A, b)
+    def solve(self, A: Any, sources: Sequence[Array], number: int) -> Result:
+        return self._api.apply(A, sources[number])

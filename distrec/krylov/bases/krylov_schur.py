@@ -27,12 +27,14 @@ class KrylovSchur:
     ----------
     values, residuals : ndarray
         The Ritz values of the last cycle, the most wanted first, and the norms of their vectors' residuals.
+    steps : int
+        The Arnoldi steps so far.
     """
 
     def __init__(self, A: Operator, start: Array, storage: Array, remoteness: Callable[[Array], Array]) -> None:
-        self.arnoldi, self._remoteness = Arnoldi(A, start / norm(A.comm, start), storage), remoteness
+        self.arnoldi, self.remoteness = Arnoldi(A, start / norm(A.comm, start), storage), remoteness
         self.values = self.residuals = np.zeros(0)
-        self._seed = 100
+        self.steps, self._seed = 0, 100
 
     def cycle(self, wanted: int) -> None:
         """Restart with the wanted Ritz vectors and about half of the others, and fill the basis."""
@@ -43,16 +45,17 @@ class KrylovSchur:
             if arnoldi.invariant:
                 self.look_elsewhere()
             arnoldi.step()
+            self.steps += 1
         H = arnoldi.H.astype(complex)
         values, vectors = np.linalg.eig(H[:-1])
-        order = np.argsort(self._remoteness(values), kind="stable")
+        order = np.argsort(self.remoteness(values), kind="stable")
         self.values, self.residuals = arnoldi.A.comm.agree((values[order], np.abs(H[-1] @ vectors[:, order])))
 
     def keep(self, count: int) -> Array:
         """Shrink the basis to the Schur vectors of the most wanted Ritz values, and return them."""
         arnoldi = self.arnoldi
         small = SmallMatrix(arnoldi.H[:-1].astype(complex), hermitian=False)
-        Y = small.invariant_subspace(np.argsort(self._remoteness(small.values), kind="stable")[:count])
+        Y = small.invariant_subspace(np.argsort(self.remoteness(small.values), kind="stable")[:count])
         arnoldi.restart(arnoldi.A.comm.agree(Y).astype(arnoldi.storage.dtype))
         return arnoldi.V[:-1]
 

@@ -19,11 +19,12 @@ from distrec.krylov.policy.deflation import Search
 # Arnoldi steps for the top of the spectrum, and the room left above its largest Ritz value.
 _TOP_STEPS, _TOP_MARGIN = 10, 1.01
 # The filter is at most 1 in modulus on the eigenvalues that it damps. A wanted one has to stand out by this much.
-_STANDS_OUT = 1.2
+STANDS_OUT = 1.2
 # Cycles after which the filter is widened if too few stand out, and cycles in all.
 _PATIENCE, _MOST_CYCLES = 8, 60
 # Near the ends of its interval, the filter grows fastest off the real axis. For a complex spectrum they move by this.
 _COMPLEX_TOP, _COMPLEX_CUT = 1.1, 1.5
+HIGHEST_CUT = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +71,11 @@ def find_modes(Q: Compiled, search: Search, storage: Array) -> Modes:
     towards 0. If Q is not Hermitian, it also grows away from the real axis. Those eigenvalues are just as much in the
     way of a polynomial for sign, so they are wanted too.
     """
-    top, cut = top_of_spectrum(Q, storage), search.cut
-    if not Q.hermitian:
-        top, cut = _COMPLEX_TOP * top, min(0.7, _COMPLEX_CUT * cut)
-    solver = None
+    top, cut, solver = top_of_spectrum(Q, storage), search.cut, None
     for cycle in range(_MOST_CYCLES):
-        if solver is None or (cycle % _PATIENCE == 0 and abs(solver.values[search.count - 1]) < _STANDS_OUT):
-            cut = min(0.7, cut * 1.5 if solver else cut)
-            F = Filter(Q, Interval(cut**2 * top, top), math.ceil(search.sharpness / cut))
+        if solver is None or (cycle % _PATIENCE == 0 and abs(solver.values[search.count - 1]) < STANDS_OUT):
+            cut = cut * 1.5 if solver else cut
+            F = Filter(Q, top, cut, search.sharpness)
             solver = KrylovSchur(F, Q.random(5), storage[: search.basis + 1], lambda values: -np.abs(values))
         solver.cycle(search.count)
         worst = float(np.max(solver.residuals[: search.count] / np.abs(solver.values[: search.count])))
@@ -85,7 +83,7 @@ def find_modes(Q: Compiled, search: Search, storage: Array) -> Modes:
         if worst <= search.tolerance:
             break
     assert solver
-    return rayleigh_ritz(Q, solver.keep(search.count), cut**2 * top, top)
+    return rayleigh_ritz(Q, solver.keep(search.count), F.interval.low, F.interval.top)
 
 
 def top_of_spectrum(Q: Compiled, storage: Array) -> float:
@@ -123,11 +121,20 @@ def rayleigh_ritz(Q: Compiled, U: Array, cut: float, top: float) -> Modes:
 
 
 class Filter(Derived):
-    """T_N(M), for the map M of an interval."""
+    """A Chebyshev polynomial in Q^2 that damps the eigenvalues of Q from `cut` times the largest on."""
 
-    def __init__(self, Q: Compiled, interval: Interval, N: int) -> None:
-        super().__init__(Q, 2 * N * Q.cost)
-        self._recurrence, self._N = Recurrence(Q, interval), N
+    def __init__(self, Q: Compiled, top: float, cut: float, sharpness: float) -> None:
+        if not Q.hermitian:
+            top, cut = _COMPLEX_TOP * top, _COMPLEX_CUT * cut
+        cut = min(cut, HIGHEST_CUT)
+        self.interval, self._N = Interval(cut**2 * top, top), math.ceil(sharpness / cut)
+        super().__init__(Q, 2 * self._N * Q.cost)
+        self._recurrence = Recurrence(Q, self.interval)
+
+    def least_within(self, radius: float) -> float:
+        """The least modulus of the filter on the eigenvalues of Q that are within this distance of 0."""
+        low, top = self.interval.low, self.interval.top
+        return math.cosh(self._N * math.acosh((top + low - 2 * radius**2) / (top - low))) if radius**2 < low else 0
 
     def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
         assert (alpha, y) == (1, None)

@@ -14,7 +14,9 @@ WORK_VECTORS = 12
 COMPILED_VECTORS = 6
 _LONGEST_OUTER_CYCLE = 100
 # An outer solver's own vectors and those of its preconditioner.
-OUTER_WORK_VECTORS = 16
+_OUTER_WORK_VECTORS = 16
+# For each further system that it solves with the same right-hand side: the solution twice, its image, and work space.
+_SYSTEM_VECTORS = 5
 SMALLEST_BASIS = 6
 # U gets memory only once the basis has this many vectors.
 _USEFUL_BASIS = 40
@@ -24,22 +26,26 @@ RESERVE = 16 << 20
 
 @dataclass(frozen=True)
 class Allowance:
-    """Vectors in the Krylov basis and in U, and steps in a cycle of the outer solver."""
+    """Vectors in the Krylov basis and in U, and steps in a cycle of the outer solver, for each of its systems."""
 
     basis: int
     recycled: int
     outer: int = 0
 
 
-def fewest_vectors(settings: Settings, *, nested: bool) -> int:
-    """Those without which the solver cannot run."""
+def outer_work_vectors(systems: int) -> int:
+    return _OUTER_WORK_VECTORS + _SYSTEM_VECTORS * (systems - 1) if systems else 0
+
+
+def fewest_vectors(settings: Settings, *, nested: int) -> int:
+    """Those without which the solver cannot run. `nested` counts the linear systems of an outer solver."""
     if settings.steps:
         return WORK_VECTORS + settings.steps + 1 + 2 * settings.most_recycled
     basis = min(SMALLEST_BASIS, settings.max_basis or SMALLEST_BASIS)
-    return WORK_VECTORS + basis + nested * (OUTER_WORK_VECTORS + 2 * SMALLEST_BASIS)
+    return WORK_VECTORS + basis + outer_work_vectors(nested) + nested * 2 * SMALLEST_BASIS
 
 
-def allot(settings: Settings, room: float, vector_bytes: int, *, hermitian: bool, nested: bool) -> Allowance:
+def allot(settings: Settings, room: float, vector_bytes: int, *, hermitian: bool, nested: int) -> Allowance:
     """What fits in `room` bytes. The basis comes first: a restart costs more than a smaller U."""
     vectors, fewest = int(room // max(vector_bytes, 1)), fewest_vectors(settings, nested=nested)
     if vectors < fewest:
@@ -48,11 +54,11 @@ def allot(settings: Settings, room: float, vector_bytes: int, *, hermitian: bool
             f"the problem does not fit in memory: a rank needs at least {spell_bytes(fewest * vector_bytes - room)} "
             f"more than its budget. {advice}, or raise `memory` in [solver] if the machine has it."
         )
-    spare, k = vectors - WORK_VECTORS - nested * OUTER_WORK_VECTORS, settings.most_recycled
+    spare, k = vectors - WORK_VECTORS - outer_work_vectors(nested), settings.most_recycled
     if settings.steps:
         return Allowance(settings.steps + 1, k)
-    outer = min(_LONGEST_OUTER_CYCLE, max(SMALLEST_BASIS, spare // 4)) if nested else 0
-    spare -= 2 * outer
+    outer = min(_LONGEST_OUTER_CYCLE, max(SMALLEST_BASIS, spare // (2 + 2 * nested))) if nested else 0
+    spare -= 2 * outer * nested
     longest = MOST_STEPS if hermitian else LONGEST_CYCLE
     wanted = min(settings.max_basis or longest + 3, settings.max_steps + 3)
     k = min(k, max(spare - min(wanted, _USEFUL_BASIS), 0) // 2)

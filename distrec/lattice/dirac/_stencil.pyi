@@ -7,6 +7,7 @@ class Stencil:
         cls,
         kernel: tuple[str, int, int],
         links: Array,
+        clover: Array | None,
         moves: bytes,
         extents: tuple[int, ...],
         cuts: tuple[int, ...],

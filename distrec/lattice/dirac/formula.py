@@ -47,11 +47,14 @@ def hops(nu: int, mu: float, U: Array, psi_ahead: Array, U_behind: Array, psi_be
     return -(w * (_ONE - GAMMA[nu]) @ ahead + (_ONE + GAMMA[nu]) @ behind / w) / 2
 
 
-def wilson_rows(gauge: GaugeField, mass: float, mu: float, unknowns: Array, left: Array) -> scipy.sparse.coo_array:
+def wilson_rows(
+    gauge: GaugeField, mass: float, mu: float, unknowns: Array, left: Array, clover: Array | None = None
+) -> scipy.sparse.coo_array:
     """This rank's rows of `left` D, where `left` is a spin matrix. Collective.
 
     `unknowns` has shape (t, z, y, x, spin, colour), and gives each local unknown its row and column
-    number in the whole matrix. The result has the whole matrix's shape.
+    number in the whole matrix. The result has the whole matrix's shape. `clover` has two blocks
+    of order 6 at each site.
     """
     shift = gauge.block.shift
     rows: list[Array] = []
@@ -65,6 +68,10 @@ def wilson_rows(gauge: GaugeField, mass: float, mu: float, unknowns: Array, left
                 collected.append(entry[entries[2] != 0])
 
     couple((4 + mass) * left, np.eye(3, dtype=complex), unknowns)
+    if clover is not None:
+        blocks = clover.reshape(*clover.shape[:4], 2, 2, 3, 2, 3)
+        for half, s, t in np.ndindex(2, 2, 2):
+            couple(np.outer(left[:, 2 * half + s], _ONE[2 * half + t]), blocks[..., half, s, :, t, :], unknowns)
     for nu in DIRECTIONS:
         U, w = gauge.direction(nu), np.exp(mu) if nu == _TIME else 1
         couple(-w / 2 * left @ (_ONE - GAMMA[nu]), U, shift(unknowns, nu, 1))

@@ -6,13 +6,14 @@ from collections.abc import Callable
 
 from distrec.arrays import Array
 from distrec.lattice.dirac import simd
+from distrec.lattice.dirac.clover import clover_term
 from distrec.lattice.dirac.engine import Engine
 from distrec.lattice.dirac.kernel import Kernel, PackedLinks
 from distrec.lattice.dirac.lanes import Lanes, choose_halvings
 from distrec.lattice.dirac.selfcheck import FaceCheck
 from distrec.lattice.gauge.field import GaugeField
 
-# With a larger mass or exp(mu), the products of a polynomial could overflow in single precision.
+# With a larger mass, csw or exp(mu), the products of a polynomial could overflow in single precision.
 _LARGEST_IN_SINGLE = 1e4
 
 
@@ -25,10 +26,11 @@ class Hopping:
         The applications so far, at any mass and in either precision.
     """
 
-    def __init__(self, gauge: GaugeField, mass: float, mu: float) -> None:
-        self.block, self.mu, self.matvecs = gauge.block, mu, 0
-        self._mass, self._check = mass, FaceCheck(gauge, mass, mu)
-        double = self._checked_engine(lambda kernel: kernel.real_bytes == 8, lambda: gauge.links)
+    def __init__(self, gauge: GaugeField, mass: float, mu: float, csw: float = 0) -> None:
+        self.block, self.mu, self.csw, self.matvecs = gauge.block, mu, csw, 0
+        clover = clover_term(gauge, csw) if csw else None
+        self._mass, self._check = mass, FaceCheck(gauge, mass, mu, clover)
+        double = self._checked_engine(lambda kernel: kernel.real_bytes == 8, lambda: (gauge.links, clover))
         if double is None:
             raise simd.none_left(self.block.comm)
         self.double = double
@@ -36,18 +38,21 @@ class Hopping:
     @functools.cached_property
     def single(self) -> Engine | None:
         """It is made when it is first needed. None if no kernel can serve this block."""
-        if max(abs(self._mass), math.exp(abs(self.mu))) > _LARGEST_IN_SINGLE:
+        if max(abs(self._mass), abs(self.csw), math.exp(abs(self.mu))) > _LARGEST_IN_SINGLE:
             return None
-        lanes = self.double.lanes.count
+        lanes, links = self.double.lanes.count, self.double.links
         return self._checked_engine(
-            lambda kernel: kernel.real_bytes == 4 and kernel.lanes in (lanes, 2 * lanes), self.double.links.unpacked
+            lambda kernel: kernel.real_bytes == 4 and kernel.lanes in (lanes, 2 * lanes),
+            lambda: (links.unpacked(), links.unpacked_clover()),
         )
 
     def close(self) -> None:
         for engine in filter(None, (self.double, vars(self).get("single"))):
             engine.close()
 
-    def _checked_engine(self, suits: Callable[[Kernel], bool], links: Callable[[], Array]) -> Engine | None:
+    def _checked_engine(
+        self, suits: Callable[[Kernel], bool], links: Callable[[], tuple[Array, Array | None]]
+    ) -> Engine | None:
         """One with the widest suitable kernel that gives the formula's Q, through the real halo."""
 
         def lanes_for(kernel: Kernel) -> Lanes:
@@ -57,7 +62,7 @@ class Hopping:
             return suits(kernel) and lanes_for(kernel).count == kernel.lanes
 
         def build(kernel: Kernel) -> Engine | None:
-            engine = Engine(self.block, PackedLinks(kernel, lanes_for(kernel), links()), self.mu)
+            engine = Engine(self.block, PackedLinks(kernel, lanes_for(kernel), *links()), self.mu)
             if self._check.holds(functools.partial(engine.times_field, engine.stencil(self._mass, gamma5=True))):
                 return engine
             engine.close()

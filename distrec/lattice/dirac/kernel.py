@@ -31,17 +31,21 @@ class Kernel(NamedTuple):
 
 
 class PackedLinks:
-    """Links of shape (t, z, y, x, 4, 3, 3), copied into a kernel's precision and the order of `lanes`."""
+    """Links of shape (t, z, y, x, 4, 3, 3), and any clover term, in a kernel's precision and the order of `lanes`."""
 
-    def __init__(self, kernel: Kernel, lanes: Lanes, links: Array) -> None:
-        self.kernel, self.lanes = kernel, lanes
-        self._numbers = lanes.arranged(links, kernel.dtype, _SPARE_BYTES // kernel.dtype.itemsize)
+    def __init__(self, kernel: Kernel, lanes: Lanes, links: Array, clover: Array | None = None) -> None:
+        self.kernel, self.lanes, self._spare = kernel, lanes, _SPARE_BYTES // kernel.dtype.itemsize
+        self._numbers = lanes.arranged(links, kernel.dtype, self._spare)
+        self._clover = None if clover is None else lanes.arranged(clover, kernel.dtype, self._spare)
 
     def unpacked(self) -> Array:
-        return self.lanes.restored(self._numbers[: -_SPARE_BYTES // self._numbers.itemsize], (4, 3, 3))
+        return self.lanes.restored(self._numbers[: -self._spare], (4, 3, 3))
+
+    def unpacked_clover(self) -> Array | None:
+        return None if self._clover is None else self.lanes.restored(self._clover[: -self._spare], (2, 18))
 
     def stencil(self, split: Sequence[bool], mass: float, mu: float, *, gamma5: bool, stream: bool) -> _stencil.Stencil:
         """D, or Gamma5 D, for a block whose neighbours are on other ranks in the directions that are `split`."""
         lanes, numbers = self.lanes, (4 + mass, math.exp(mu), -1 if gamma5 else 1)
         shape = lanes.moves(split, self.kernel.real_bytes), lanes.extents, lanes.cuts, tuple(split)
-        return _stencil.Stencil(self.kernel, self._numbers, *shape, stream, *numbers)
+        return _stencil.Stencil(self.kernel, self._numbers, self._clover, *shape, stream, *numbers)

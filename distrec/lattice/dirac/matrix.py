@@ -77,10 +77,10 @@ class DiracMatrix:
 
     @property
     def has_parities(self) -> bool:
-        """Whether neighbours always differ in parity, and the lanes of a site never do."""
+        """Whether neighbours always differ in parity, the lanes of a site never do, and the diagonal is a number."""
         lanes, block = self._engine.lanes, self._engine.block
         even_lanes = all(n % 2 == 0 for n, cuts in zip(lanes.extents, lanes.cuts, strict=True) if cuts > 1)
-        return even_lanes and not any(n % 2 for n in block.lattice)
+        return even_lanes and not any(n % 2 for n in block.lattice) and not self._hopping.csw
 
     def on_parity(
         self, parity: int, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None

@@ -13,7 +13,7 @@ import numpy as np
 from distrec.arrays import Array, aligned_empty
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import DIRECTIONS, Decomposition
-from distrec.lattice.dirac import formula
+from distrec.lattice.dirac import clover, formula
 from distrec.lattice.dirac.kernel import EVEN, EVERY_SITE, ODD, Kernel, PackedLinks
 from distrec.lattice.dirac.lanes import Lanes
 from distrec.lattice.gauge.field import GaugeField
@@ -41,22 +41,28 @@ def first_fault(kernel: Kernel) -> str | None:
 def _trials(kernel: Kernel) -> Iterator[tuple[str, Array, Array]]:
     """A name, a result and the formula's result, for each way in which a kernel can be called.
 
-    Each direction is tried whole and cut into lanes, with and without a halo. The block is its own neighbour, so
-    what it packs is also what it has to unpack.
+    Each direction is tried whole and cut into lanes, with and without a halo and a clover term. The block is its
+    own neighbour, so what it packs is also what it has to unpack.
     """
-    links, *fields = _small_problem()
+    links, blocks, *fields = _small_problem()
     bits = kernel.lanes.bit_length() - 1
     for first in range(0, 4, max(bits, 1)):
         lanes = Lanes(_EXTENTS, tuple((first + i) % 4 for i in range(bits)))
-        packed = PackedLinks(kernel, lanes, links)
-        x, y, Dx, Qx, gamma5_x, odd = (lanes.arranged(field, kernel.dtype) for field in fields)
+        plain, improved = PackedLinks(kernel, lanes, links), PackedLinks(kernel, lanes, links, blocks)
+        x, y, Dx, Qx, gamma5_x, Cx, gamma5_Cx, odd = (lanes.arranged(field, kernel.dtype) for field in fields)
         out, total = aligned_empty((2, x.size), kernel.dtype)
-        for split, stream in itertools.product((False, True), repeat=2):
+        for split, stream, packed in [
+            *itertools.product((False, True), (False, True), [plain]),
+            (True, True, improved),
+        ]:
             gamma5 = (split + stream + first) % 2 == 0
             image, diagonal = (Qx, (4 + _MASS) * gamma5_x) if gamma5 else (Dx, (4 + _MASS) * x)
+            if packed is improved:
+                image, diagonal = np.add([image, diagonal], gamma5_Cx if gamma5 else Cx)
             stencil = packed.stencil([split] * 4, _MASS, _MU, gamma5=gamma5, stream=stream)
             halo = aligned_empty((2 * sum(stencil.face_bytes()) // x.itemsize,), kernel.dtype)
             name = ("a halo" if split else "no halo") + " and streaming stores" * stream
+            name += " and a clover term" * (packed is improved)
             for term, adds_old, sums, parity in _CALLS:
                 out[...], total[...], halo[...] = y, y, np.nan
                 added = {None: None, "x": x, "y": y, "out": out}[term]
@@ -74,11 +80,11 @@ def _trials(kernel: Kernel) -> Iterator[tuple[str, Array, Array]]:
 
 @functools.cache
 def _small_problem() -> tuple[Array, ...]:
-    """Links that are any complex matrices; and the fields x, y, D x, Q x, Gamma5 x and each entry's parity."""
+    """Any complex links and clover term C; and x, y, D x, Q x, Gamma5 x, C x, Gamma5 C x and each entry's parity."""
     block, rng = Decomposition(Communicator(), _EXTENTS), np.random.default_rng(0)
-    links, x, y = (_random(rng, *block.shape, *item) for item in ((4, 3, 3), (4, 3), (4, 3)))
-    Dx = formula.wilson_dirac(GaugeField(block, links), _MASS, _MU, x)
-    return links, x, y, Dx, formula.GAMMA5 @ Dx, formula.GAMMA5 @ x, np.indices(x.shape)[:4].sum(axis=0) % 2
+    links, C, x, y = (_random(rng, *block.shape, *item) for item in ((4, 3, 3), (2, 18), (4, 3), (4, 3)))
+    Dx, Cx, G5 = formula.wilson_dirac(GaugeField(block, links), _MASS, _MU, x), clover.apply(C, x), formula.GAMMA5
+    return links, C, x, y, Dx, G5 @ Dx, G5 @ x, Cx, G5 @ Cx, np.indices(x.shape)[:4].sum(axis=0) % 2
 
 
 class FaceCheck:
@@ -88,7 +94,7 @@ class FaceCheck:
     corner. The test field is known in closed form, so the formula needs no halo of it.
     """
 
-    def __init__(self, gauge: GaugeField, mass: float, mu: float) -> None:
+    def __init__(self, gauge: GaugeField, mass: float, mu: float, blocks: Array | None = None) -> None:
         self._block = block = gauge.block
         rng = np.random.default_rng(0)
         self._factors = [_random(rng, extent, 4, 3) for extent in block.lattice]
@@ -96,6 +102,7 @@ class FaceCheck:
         self._here = np.ix_(*sample[::-1])
         with np.errstate(all="ignore"):
             exact = (4 + mass) * self._field(sample)
+            exact += 0 if blocks is None else clover.apply(blocks[self._here], self._field(sample))
             for nu in DIRECTIONS:
                 U = gauge.direction(nu)
                 behind = U[np.ix_(*(sample[other] - (other == nu) for other in DIRECTIONS[::-1]))]

@@ -11,11 +11,12 @@ from distrec.comm import petsc
 from distrec.comm.decomposition import Decomposition
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
-from distrec.lattice.dirac import formula
+from distrec.lattice.dirac import clover, formula
 from distrec.lattice.dirac.hopping import Hopping
 from distrec.lattice.dirac.lanes import Lanes
 from distrec.lattice.dirac.matrix import DiracMatrix
 from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.smearing import smeared
 
 _TIME = 3
 _LARGEST_MU = 100
@@ -49,6 +50,10 @@ class WilsonOperator:
         Give one of them: mass = 1/(2 kappa) - 4.
     mu : float, optional
         The chemical potential.
+    csw : float, optional
+        The coefficient of the clover term.
+    smear : dict, optional
+        The keys of a job file's `smear`. The hops and the clover term then use the smeared links.
     boundary : {"antiperiodic", "periodic"}, optional
         In time.
     form : {"Q", "Q2", "D"}, optional
@@ -73,6 +78,8 @@ class WilsonOperator:
         mass: float | None = None,
         kappa: float | None = None,
         mu: float = 0.0,
+        csw: float = 0.0,
+        smear: Any = None,
         boundary: str = "antiperiodic",
         form: str = "Q",
         copy: bool = True,
@@ -87,14 +94,19 @@ class WilsonOperator:
                 f'boundary = {boundary!r} and form = {form!r}: expected "antiperiodic" or "periodic", '
                 'and "Q", "Q2" or "D".'
             )
-        self.mu, self.boundary, self.form = mu, boundary, form
+        if not isinstance(csw, int | float | np.integer | np.floating) or not math.isfinite(csw):
+            raise InputError(f"csw must be a finite real number, not {csw!r}.")
+        self.mu, self.csw, self.boundary, self.form = mu, float(csw), boundary, form
         self.block = block = gauge.block
         self.identity = object()  # stands for this operator without keeping its links alive
 
-        gauge = GaugeField(block, gauge.links.copy()) if copy and boundary == "antiperiodic" else gauge
+        if smear is not None:
+            gauge = smeared(gauge, smear)
+        elif copy and boundary == "antiperiodic":
+            gauge = GaugeField(block, gauge.links.copy())
         if boundary == "antiperiodic":
             gauge.direction(_TIME)[block.coordinate(_TIME) == block.lattice[_TIME] - 1] *= -1
-        self._hopping = Hopping(gauge, self.mass, mu)
+        self._hopping = Hopping(gauge, self.mass, mu, self.csw)
         self.comm, self.layout = block.comm, SpinorLayout(block, self._hopping.double.lanes)
         self.shape, self.size, self.global_size = self.layout.shape, self.layout.size, self.layout.global_size
         self._matrix = DiracMatrix(self._hopping, self._hopping.double, self.mass, form)
@@ -158,11 +170,21 @@ class WilsonOperator:
         if self.form == "Q2":
             raise InputError('only the forms "Q" and "D" can be assembled.')
         first = sum(self.comm.gather(self.size)[: self.comm.rank])
-        unknowns, gauge = first + np.arange(self.size), GaugeField(self.block, self._hopping.double.links.unpacked())
-        left = formula.GAMMA5 if self.form == "Q" else np.eye(4)
-        rows = formula.wilson_rows(gauge, self.mass, self.mu, unknowns.reshape(self.shape), left)
+        unknowns, packed = (
+            first + np.arange(self.size).reshape(self.shape),
+            self._hopping.double.links.unpacked_clover(),
+        )
+        left, blocks = (
+            formula.GAMMA5 if self.form == "Q" else np.eye(4),
+            None if packed is None else clover.unpack(packed),
+        )
+        rows = formula.wilson_rows(self._gauge(), self.mass, self.mu, unknowns, left, blocks)
         return rows.tocsr()[first : first + self.size]
 
     def close(self) -> None:
         """Release the halo's PETSc objects."""
         self._hopping.close()
+
+    def _gauge(self) -> GaugeField:
+        """A copy of the links that the stencil uses: smeared, and with the boundary's sign."""
+        return GaugeField(self.block, self._hopping.double.links.unpacked())

@@ -1,4 +1,4 @@
-"""A distributed SU(3) gauge field."""
+"""A distributed gauge field. Its links are in SU(3), or after nHYP smearing in U(3)."""
 
 import itertools
 from dataclasses import dataclass

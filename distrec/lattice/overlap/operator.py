@@ -1,5 +1,6 @@
 """The overlap operator I + rho Gamma5 sign(Q), of section 4 of the paper."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -19,6 +20,12 @@ class OverlapOperator:
     def __init__(self, rho: float, settings: OverlapSettings, count: int | None = None) -> None:
         self.rho, self.settings = rho, settings
         self.sign, self.account = Solver(Sign(), settings, count=count), Account()
+
+    def at(self, rho: float) -> "OverlapOperator":
+        """The operator with another rho, which shares this one's sign function and account."""
+        other = copy.copy(self)
+        other.rho = rho
+        return other
 
     def apply(self, Q: WilsonOperator, b: Array) -> Result:
         """b + rho Gamma5 sign(Q) b, to the relative error rtol."""

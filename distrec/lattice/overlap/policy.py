@@ -1,5 +1,6 @@
 """The choices in an overlap solve that affect only its cost. They were tuned on thermalised 12^4 and 16^4 fields."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 # The rough sign function's error for each unit of 1 - rho, since the solve amplifies it by 1/(1 - rho). For a Hermitian
@@ -37,6 +38,11 @@ def share_memory(outer: int, modes: int, *, single: bool) -> Sizes:
     room = max(8, 2 * (outer - accurate) * (2 if single else 1) - modes)
     recycled = min(_RECYCLED, room // 4)
     return Sizes(accurate, min(_CYCLE, room - 2 * recycled - 1), recycled)
+
+
+def order_of_masses(rhos: Sequence[float]) -> list[int]:
+    """Their numbers in the order to solve them, if each starts from the solutions before it: the heaviest first."""
+    return sorted(range(len(rhos)), key=rhos.__getitem__)
 
 
 def wilson_mass(kernel_mass: float, delta: float, rho: float) -> float:

@@ -29,6 +29,13 @@ from distrec.lattice.overlap.wilson_inverse import WilsonInverse
 class Preconditioner:
     """For one Wilson operator and one rho. All methods are collective.
 
+    Parameters
+    ----------
+    stored : dict
+        What `export` returned, for any values of rho.
+    sibling : Preconditioner, optional
+        One for the same Q, whose modes and critical mass this one shares.
+
     Attributes
     ----------
     mass : float or None
@@ -39,23 +46,28 @@ class Preconditioner:
         Counts the changes of what `export` returns.
     """
 
-    def __init__(self, overlap: OverlapOperator, Q: WilsonOperator, stored: dict[str, Part]) -> None:
+    def __init__(
+        self, overlap: OverlapOperator, Q: WilsonOperator, stored: dict[str, Part], sibling: "Preconditioner | None"
+    ) -> None:
         settings, self._rho, self.identity, self.revision = overlap.settings, overlap.rho, Q.identity, 0
         self._Q = work = (Q.compiled().single() if settings.allows_single else None) or Q.compiled()
         self._outer = overlap.sign.workspace.prepare(Q, Q.dtype, overlap.sign.recycler.held_bytes).outer
+        self._delta: float | None = sibling._delta if sibling else None
         self.mass = self._choose_mass(settings.preconditioner)
         D = None if self.mass is None else work.at_mass(self.mass, "D")
         self._wilson = WilsonInverse(D, policy.WILSON_RTOL, policy.WILSON_DEGREE) if D else None
         self._roughness = policy.Roughness.for_mass(self._rho, hermitian=Q.hermitian)
         self._rough: GcroDr | None = None
-        self._modes = self._find_modes(overlap, Q, stored) if settings.relax else None
+        self._modes: Modes | None = sibling._modes if sibling else None
+        if settings.relax and not sibling:
+            self._modes = self._find_modes(overlap, Q, stored)
         self._sizes = policy.share_memory(self._outer, len(self._modes or ()), single=work.dtype == np.complex64)
-        same_system = "rough solver" in stored and stored["rough solver"].facts["system"] == self._system
+        same_system = self._name in stored and stored[self._name].facts["system"] == self._system
         if same_system:
-            self._roughness = policy.Roughness(**stored["rough solver"].facts["roughness"])
+            self._roughness = policy.Roughness(**stored[self._name].facts["roughness"])
         self._make_rough_solver(recycles=settings.most_recycled > 0)
         if same_system and self._rough:
-            self._rough.resume(*np.split(self._narrowed(stored["rough solver"].vectors), 2))
+            self._rough.resume(*np.split(self._narrowed(stored[self._name].vectors), 2))
 
     @property
     def is_rough(self) -> bool:
@@ -91,19 +103,24 @@ class Preconditioner:
         facts = {"system": self._system, "roughness": asdict(self._roughness)}
         return {
             "rough modes": Part(self._modes.description(), list(self._modes.vectors), self._widened),
-            "rough solver": Part(facts, [vector for block in self._rough.space for vector in block], self._widened),
+            self._name: Part(facts, [vector for block in self._rough.space for vector in block], self._widened),
         }
 
     @property
+    def _name(self) -> str:
+        return f"rough solver, rho {self._rho!r}"
+
+    @property
     def _system(self) -> list[object]:
-        """What the rough system depends on, beside Q, the modes and the roughness."""
+        """What the rough system depends on, beside Q, rho, the modes and the roughness."""
         polynomial = self._wilson and (self._wilson.polynomial.degree, self._wilson.even_odd)
-        return [self._rho, self.mass and round(self.mass, 4), list(polynomial or ())]
+        return [self.mass and round(self.mass, 4), list(polynomial or ())]
 
     def _choose_mass(self, choice: float | str) -> float | None:
         if isinstance(choice, str) and choice == "auto":
-            delta = leftmost_eigenvalue(self._Q.at_mass(0, "D"), rtol=2e-2, rivals=0).real
-            return policy.wilson_mass(self._Q.mass, delta, self._rho)
+            if self._delta is None:
+                self._delta = leftmost_eigenvalue(self._Q.at_mass(0, "D"), rtol=2e-2, rivals=0).real
+            return policy.wilson_mass(self._Q.mass, self._delta, self._rho)
         return None if isinstance(choice, str) else choice
 
     def _find_modes(self, overlap: OverlapOperator, Q: WilsonOperator, stored: dict[str, Part]) -> Modes | None:

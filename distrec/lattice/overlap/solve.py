@@ -1,7 +1,9 @@
 """Solving with the overlap operator."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +17,9 @@ from distrec.krylov.linear import gmres
 from distrec.krylov.result import Result
 from distrec.krylov.snapshot import Part, Snapshot
 from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.overlap.masses import Solutions, check_masses, rho_and_scale
 from distrec.lattice.overlap.operator import OverlapOperator
-from distrec.lattice.overlap.policy import LONGEST_ROUGH_SOLVE
+from distrec.lattice.overlap.policy import LONGEST_ROUGH_SOLVE, order_of_masses
 from distrec.lattice.overlap.preconditioner import Preconditioner
 from distrec.lattice.overlap.settings import check_rho
 
@@ -27,6 +30,8 @@ _TELLING = 0.01
 @dataclass(frozen=True, eq=False)
 class SolveResult(Result):
     """A `Result` of a solve with the overlap operator. `steps` counts those of GMRES, each with one sign function.
+
+    With several masses the counts are sums, and the rest is that of the mass with the largest `error_estimate`.
 
     Attributes
     ----------
@@ -48,49 +53,74 @@ class _SignFailed(CollectiveError):
 
 
 class OverlapSolver:
-    """Any number of solves with one overlap operator. All methods are collective."""
+    """Any number of solves with one overlap operator, or with D(m) at some masses. All methods are collective."""
 
-    def __init__(self, operator: OverlapOperator) -> None:
-        self.operator, self.settings = operator, operator.settings
-        self._preconditioner: Preconditioner | None = None
+    def __init__(self, operator: OverlapOperator, masses: Sequence[float] = ()) -> None:
+        self.operator, self.settings, self._masses = operator, operator.settings, masses
+        self._preconditioners: list[Preconditioner] = []
         self._stored: tuple[object, dict[str, Part]] = (None, {})
 
+    def systems(self, Q: WilsonOperator) -> list[tuple[OverlapOperator, float]]:
+        """For each mass, the operator and the factor whose product is D(m)."""
+        if not self._masses:
+            return [(self.operator, 1)]
+        check_masses(self._masses, Q.mass)
+        return [(self.operator.at(rho), scale) for rho, scale in (rho_and_scale(m, Q.mass) for m in self._masses)]
+
     def solve(self, Q: WilsonOperator, b: Array) -> SolveResult:
-        """x with |b - D x| <= rtol |b|, or else the best that was found."""
-        check_rho(self.operator.rho)
+        """For each mass a row x with |b - D x| <= rtol |b|, or else the best that was found."""
+        operators, factors = zip(*self.systems(Q), strict=True)
+        for operator in operators:
+            check_rho(operator.rho)
         self.settings.check_suits_task(solving=True)
-        self.operator.sign.serve_outer_solver()
+        self.operator.sign.serve_outer_solver(len(operators))
         with self.operator.account.charging(Q.comm, Q), one_lapack_thread():
             b, scale = normalised(Q.comm, b, Q.dtype)
-            result = _Solve(self.operator, self._prepared(Q), Q).run(b) if scale else SolveResult(b, reason="b is zero")
-            np.multiply(result.x, scale, out=result.x)
-        return self.operator.account.settle(result)
+            results = (
+                self._solve_each(operators, Q, b) if scale else [SolveResult(b, reason="b is zero")] * len(factors)
+            )
+            x = np.array([result.x * (scale / factor) for result, factor in zip(results, factors, strict=True)])
+        counts: Any = {name: sum(getattr(result, name) for result in results) for name in ("steps", "sign_calls")}
+        return self.operator.account.settle(replace(max(results, key=lambda r: r.error_estimate), x=x, **counts))
 
     @property
     def revision(self) -> int:
-        return self.operator.sign.revision + (self._preconditioner.revision if self._preconditioner else 0)
+        return self.operator.sign.revision + sum(each.revision for each in self._preconditioners)
 
     def snapshot(self, comm: Communicator) -> Snapshot | None:
-        """That of the sign function, with what the preconditioner has learnt."""
+        """That of the sign function, with what the preconditioners have learnt."""
         state = self.operator.sign.snapshot(comm)
-        learnt = self._preconditioner.export() if self._preconditioner else {}
+        learnt = {name: part for each in self._preconditioners for name, part in each.export().items()}
         return state and replace(state, parts=state.parts | learnt)
 
     def restore(self, Q: WilsonOperator, snapshot: Snapshot, *, for_any_matrix: bool = True) -> bool:
-        self.operator.sign.serve_outer_solver()
+        self.operator.sign.serve_outer_solver(len(self._masses) or 1)
         same = self.operator.sign.restore(Q, snapshot, for_any_matrix=for_any_matrix)
-        self._stored, self._preconditioner = (Q.identity, snapshot.parts if same else {}), None
+        self._stored, self._preconditioners = (Q.identity, snapshot.parts if same else {}), []
         return same
 
     def release_operator(self) -> None:
-        self._preconditioner = None
+        self._preconditioners = []
         self.operator.sign.release_operator()
 
-    def _prepared(self, Q: WilsonOperator) -> Preconditioner:
-        if self._preconditioner is None or self._preconditioner.identity is not Q.identity:
-            (identity, parts), self._stored, self._preconditioner = self._stored, (None, {}), None
-            self._preconditioner = Preconditioner(self.operator, Q, parts if identity is Q.identity else {})
-        return self._preconditioner
+    def _solve_each(self, operators: Sequence[OverlapOperator], Q: WilsonOperator, b: Array) -> list[SolveResult]:
+        """Each solve starts from the best combination of the solutions before it."""
+        self._prepare(operators, Q)
+        known, results = Solutions(Q.comm, b), {}
+        for i in order_of_masses([operator.rho for operator in operators]):
+            operator = operators[i]
+            results[i], r = _Solve(operator, self._preconditioners[i], Q).run(b, *known.guess(operator.rho))
+            if results[i].converged and len(results) < len(operators):
+                known.add(operator.rho, results[i].x, r)
+        return [results[i] for i in range(len(operators))]
+
+    def _prepare(self, operators: Sequence[OverlapOperator], Q: WilsonOperator) -> None:
+        if not self._preconditioners or self._preconditioners[0].identity is not Q.identity:
+            (identity, parts), self._stored, self._preconditioners = self._stored, (None, {}), []
+            stored, made = parts if identity is Q.identity else {}, list[Preconditioner]()
+            for operator in operators:
+                made.append(Preconditioner(operator, Q, stored, made[0] if made else None))
+            self._preconditioners = made
 
 
 class _Solve:
@@ -102,9 +132,10 @@ class _Solve:
         self._steps, self._calls, self._inner, self._atol = 0, 0, Result(None), 0.0
         self._rough_solve: tuple[Array, float] | None = None  # its right-hand side and residual
 
-    def run(self, b: Array) -> SolveResult:
+    def run(self, b: Array, x: Array, r: Array) -> tuple[SolveResult, Array]:
+        """The result and its residual, from a guess x with about the residual r."""
         comm, settings = self._Q.comm, self._settings
-        x, r, residual, bound, reason = np.zeros_like(b), b, 1.0, 1.0, None
+        residual, bound, reason = comm.agree(norm(comm, r)), 1.0, None
         while bound > settings.rtol and reason is None:
             self._atol, restart = self._budget.outer(residual), self._preconditioner.cycle
             most = settings.max_outer - self._steps
@@ -125,7 +156,7 @@ class _Solve:
             if trial_residual + error < bound:
                 x, r, residual, bound = trial, b - image, trial_residual, trial_residual + error
         inner = self._inner
-        return SolveResult(
+        result = SolveResult(
             x,
             converged=bound <= settings.rtol,
             reason="converged" if bound <= settings.rtol else str(reason),
@@ -139,6 +170,7 @@ class _Solve:
             sign_calls=self._calls,
             preconditioner_mass=self._preconditioner.mass,
         )
+        return result, r
 
     def _precondition(self, v: Array, residual: float) -> Array:
         """z ~ D^-1 v, while the outer solver has this residual."""

@@ -33,6 +33,7 @@
 #define multiply OWN(multiply)
 #define lift OWN(lift)
 #define add_direction OWN(add_direction)
+#define add_clover_block OWN(add_clover_block)
 #define finish_site OWN(finish_site)
 #define sweep_row OWN(sweep_row)
 #define sweep OWN(sweep)
@@ -223,13 +224,32 @@ INLINE void prefetch(const Block *b, const Vector *psi, const Vector *links, int
     FETCH(links + (next - plane) * SITE_LINKS + Z * LINK + 2 * mu, 3);
 }
 
-/* From the sum of the hops to the call's results, as D psi = -1/2 (hops - 2 (4 + m) psi). */
+/* sum -= 2 C psi, for a Hermitian block C of order 6. */
+INLINE void add_clover_block(Vector sum[HALF], const Vector *C, const Vector *psi)
+{
+    Vector g[HALF], turned[HALF];
+    FETCH(C + SOON * 2 * CLOVER_BLOCK, CLOVER_BLOCK);
+    EACH(i, HALF) {
+        g[i] = psi[i] * -2, turned[i] = turn(-(Vector){0}, g[i], 1);
+        sum[i] += twice(C + 15 + i / 2, i % 2) * g[i];
+    }
+    EACH(i, HALF) EACH(j, HALF) if (i < j) {
+        const Vector *entry = C + i * (9 - i) / 2 + j - 1, re = twice(entry, 0), im = twice(entry, 1);
+        sum[i] += re * g[j], sum[i] += im * turned[j];
+        sum[j] += re * g[i], sum[j] -= im * turned[i];
+    }
+}
+
+/* From the sum of the hops to the call's results, as D psi = -1/2 (hops - 2 (4 + m + clover) psi). */
 INLINE void finish_site(Vector sum[SPINOR], const Block *b, const Call *call, ptrdiff_t site, int stream)
 {
     static const Vector zero[SPINOR];
     const Vector *psi = call->parity == EVERY_SITE ? (const Vector *)call->x + site * SPINOR : zero;
     const REAL diagonal = -2 * b->diagonal, upper = -call->alpha / 2, lower = upper * b->lower_sign;
     Vector *out = (Vector *)call->out + site * SPINOR;
+    if (__builtin_expect(b->clover != NULL, 0))
+        EACH(i, 2)
+            add_clover_block(sum + i * HALF, (const Vector *)b->clover + (2 * site + i) * CLOVER_BLOCK, psi + i * HALF);
     EACH(i, SPINOR) sum[i] = (sum[i] + psi[i] * diagonal) * (i < HALF ? upper : lower);
     for (int term = 0; term < call->terms; term++) {
         const Vector *y = (const Vector *)call->y[term] + site * SPINOR;

@@ -35,7 +35,7 @@ typedef struct {
     PyObject_HEAD
     Block block;
     const Kernel *kernel;
-    Py_buffer links;
+    Py_buffer links, clover;
     Py_ssize_t field_bytes, face_bytes[4], halo_bytes;
 } Stencil;
 
@@ -73,10 +73,10 @@ static int set_up(Stencil *self, PyObject *args)
     const char *path, *moves;
     int real_bytes, lanes;
     Py_ssize_t moves_bytes, volume = 1, sub_blocks = 1;
-    if (!PyArg_ParseTuple(args, "(sii)y*y#(nnnn)(iiii)(pppp)pddd", &path, &real_bytes, &lanes, &self->links, &moves,
-                          &moves_bytes, &b->extent[X], &b->extent[Y], &b->extent[Z], &b->extent[T], &b->cuts[X],
-                          &b->cuts[Y], &b->cuts[Z], &b->cuts[T], &b->split[X], &b->split[Y], &b->split[Z],
-                          &b->split[T], &b->stream, &b->diagonal, &b->fugacity, &b->lower_sign))
+    if (!PyArg_ParseTuple(args, "(sii)y*z*y#(nnnn)(iiii)(pppp)pddd", &path, &real_bytes, &lanes, &self->links,
+                          &self->clover, &moves, &moves_bytes, &b->extent[X], &b->extent[Y], &b->extent[Z],
+                          &b->extent[T], &b->cuts[X], &b->cuts[Y], &b->cuts[Z], &b->cuts[T], &b->split[X], &b->split[Y],
+                          &b->split[Z], &b->split[T], &b->stream, &b->diagonal, &b->fugacity, &b->lower_sign))
         return 0;
     for (int i = 0; i < kernel_count; i++)
         if (!strcmp(path, kernels[i]->path) && real_bytes == kernels[i]->real_bytes && lanes == kernels[i]->lanes)
@@ -95,10 +95,11 @@ static int set_up(Stencil *self, PyObject *args)
     for (int mu = X; mu <= T; mu++)
         self->halo_bytes += 2 * (self->face_bytes[mu] = face_bytes(b, mu, register_bytes));
     self->field_bytes = volume * SPINOR * register_bytes;
-    b->links = self->links.buf;
+    b->links = self->links.buf, b->clover = self->clover.buf;
     memcpy(b->moves, moves, sizeof b->moves);
     return require(sub_blocks == lanes, "the cuts do not match the lanes") &&
-           has_size(&self->links, volume * SITE_LINKS * register_bytes + WIDEST, "links");
+           has_size(&self->links, volume * SITE_LINKS * register_bytes + WIDEST, "links") &&
+           (!b->clover || has_size(&self->clover, volume * 2 * CLOVER_BLOCK * register_bytes + WIDEST, "clover"));
 }
 
 static PyObject *stencil_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords))
@@ -113,6 +114,7 @@ static void stencil_dealloc(PyObject *self)
 {
     PyObject *type = (PyObject *)Py_TYPE(self);
     PyBuffer_Release(&((Stencil *)self)->links);
+    PyBuffer_Release(&((Stencil *)self)->clover);
     PyObject_Free(self);
     Py_DECREF(type);
 }

@@ -4,6 +4,7 @@
  * here is a site of the sub-block, and stands for all lanes. Sites run in the order (t, z, y, x), x fastest.
  *   spinor       [site][spin][colour][lane]
  *   links        [site][direction][row][column][lane], and then WIDEST spare bytes
+ *   clover term  [site][chirality][entry, as in clover.py][lane], and then WIDEST spare bytes
  *   half spinor  [site on a face][2][colour][lane on that face]
  *
  * Every gamma matrix is [0 G; G* 0] with a unitary 2 x 2 block G, so for s = -1 (a forward hop) and
@@ -24,7 +25,7 @@ enum { FORWARD = -1, BACKWARD = 1 };
 enum { EVERY_SITE = -1, EVEN, ODD };
 
 /* Sizes in complex numbers for each lane, and that of the widest register in bytes. */
-enum { SPINOR = 12, HALF = 6, LINK = 9, SITE_LINKS = 36, WIDEST = 64 };
+enum { SPINOR = 12, HALF = 6, LINK = 9, SITE_LINKS = 36, CLOVER_BLOCK = 18, WIDEST = 64 };
 
 /* A move between lanes: 32-bit word i of the result is word from[i], and'ed with keep[i]. */
 typedef struct {
@@ -40,6 +41,7 @@ typedef struct {
 
 typedef struct {
     const void *links;
+    const void *clover; /* or NULL */
     Moves moves[4];
     ptrdiff_t extent[4]; /* of the sub-block */
     int cuts[4];         /* the sub-blocks in each direction */

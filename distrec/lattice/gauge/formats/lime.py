@@ -1,14 +1,17 @@
-"""ILDG and SciDAC files: chains of LIME records, one of which holds the links."""
+"""ILDG and SciDAC files: chains of LIME records, one of which holds the links or a propagator."""
 
 import math
 import re
 import struct
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from distrec._version import __version__
+from distrec.arrays import Array
 from distrec.comm import files
-from distrec.comm.decomposition import spell
+from distrec.comm.decomposition import Decomposition, spell
 from distrec.errors import InputError
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.formats import checksums
@@ -19,6 +22,7 @@ _HEAD = struct.Struct(">IHHQ128s")
 _MAGIC, _OPENS, _CLOSES = 0x456789AB, 0x8000, 0x4000
 _BINARY = ("ildg-binary-data", "scidac-binary-data")
 _LONGEST_TEXT = 1 << 16
+_XML = '<?xml version="1.0" encoding="UTF-8"?>'
 
 
 @dataclass(frozen=True)
@@ -146,24 +150,50 @@ def _field(path: Path, records: list[_Record], place: int, hints: Hints) -> Desc
 def write(path: Path, gauge: GaugeField, *, precision: int = 64) -> None:
     """Write an ILDG file with the four records that Grid insists on. Collective."""
     block, stored = gauge.block, narrow(gauge.links, precision)
-    checksum = checksums.Scidac()
-    checksum.add(stored, block.site_numbers())
-    sums = "".join(f"<{name}>{value:08x}</{name}>" for name, value in checksum.total(block.comm).items())
-    extents = "".join(f"<l{axis}>{extent}</l{axis}>" for axis, extent in zip("xyzt", block.lattice, strict=True))
-    xml = '<?xml version="1.0" encoding="UTF-8"?>'
-    description = (
-        f'{xml}<ildgFormat xmlns="http://www.lqcd.org/ildg"><version>1.0</version><field>su3gauge</field>'
-        f"<precision>{precision}</precision>{extents}</ildgFormat>"
-    )
+    extents = {f"l{axis}": extent for axis, extent in zip("xyzt", block.lattice, strict=True)}
+    description = _tags({"version": "1.0", "field": "su3gauge", "precision": precision, **extents})
     header = (
-        _text_record("ildg-format", description, _OPENS)
+        _text_record(
+            "ildg-format", f'{_XML}<ildgFormat xmlns="http://www.lqcd.org/ildg">{description}</ildgFormat>', _OPENS
+        )
         + _text_record("ildg-data-lfn", f"lfn://{path.name}", 0)
         + _HEAD.pack(_MAGIC, 1, 0, block.global_volume * 9 * precision, b"ildg-binary-data")
     )
-    trailer = _text_record(
-        "scidac-checksum", f"{xml}<scidacChecksum><version>1.0</version>{sums}</scidacChecksum>", _CLOSES
+    files.write_blocks(block.comm, path, header, block.region, [stored], trailer=_checksum_record(block, stored))
+
+
+def write_propagator(path: Path, block: Decomposition, stored: Array, facts: dict[str, object]) -> None:
+    """Write a SciDAC file, from big-endian doubles with the axes (t, z, y, x, 4, 4, 3, 3). Collective."""
+    site_bytes = stored[0, 0, 0, 0].nbytes
+    file = {"version": "1.1", "spacetime": 4, "dims": " ".join(map(str, block.lattice)), "volfmt": 0}
+    record = {"version": "1.1", "date": time.asctime(time.gmtime()) + " UTC", "recordtype": 0}
+    record |= {"datatype": "QDP_D3_DiracPropagator", "precision": "D", "colors": 3, "spins": 4}
+    record |= {"typesize": site_bytes, "datacount": 1}
+    header = (
+        _xml_record("scidac-private-file-xml", "scidacFile", file, _OPENS)
+        + _xml_record("scidac-file-xml", "propagator", {"creator": f"distrec {__version__}"}, _CLOSES)
+        + _xml_record("scidac-private-record-xml", "scidacRecord", record, _OPENS)
+        + _xml_record("scidac-record-xml", "Propagator", facts, 0)
+        + _HEAD.pack(_MAGIC, 1, 0, block.global_volume * site_bytes, b"scidac-binary-data")
     )
-    files.write_blocks(block.comm, path, header, block.region, [stored], trailer=trailer)
+    header = block.comm.agree(header)  # the date may differ between ranks
+    files.write_blocks(block.comm, path, header, block.region, [stored], trailer=_checksum_record(block, stored))
+
+
+def _checksum_record(block: Decomposition, stored: Array) -> bytes:
+    checksum = checksums.Scidac()
+    for part, sites in zip(stored, block.site_numbers(), strict=True):
+        checksum.add(part, sites)
+    sums = {name: f"{value:08x}" for name, value in checksum.total(block.comm).items()}
+    return _xml_record("scidac-checksum", "scidacChecksum", {"version": "1.0", **sums}, _CLOSES)
+
+
+def _tags(values: Mapping[str, object]) -> str:
+    return "".join(f"<{name}>{value}</{name}>" for name, value in values.items() if value is not None)
+
+
+def _xml_record(kind: str, root: str, values: Mapping[str, object], flags: int) -> bytes:
+    return _text_record(kind, _XML + _tags({root: _tags(values)}), flags)
 
 
 def _text_record(kind: str, text: str, flags: int) -> bytes:

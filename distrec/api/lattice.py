@@ -1,0 +1,96 @@
+"""Sources and low modes of a lattice operator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distrec.api.convert import checked_count, checked_kernel, warn_if_missed
+from distrec.arrays import Array
+from distrec.comm.launch import one_lapack_thread
+from distrec.comm.memory import default_budget, resident, spell_bytes
+from distrec.errors import InputError
+from distrec.krylov.functions.named import Sign
+from distrec.krylov.result import Account
+from distrec.krylov.settings import Settings
+from distrec.krylov.solver import Solver
+from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.quarks.source_spec import Sources, SourceSpec
+from distrec.lattice.spectrum import kernel, overlap
+from distrec.lattice.spectrum.result import ModesResult, check_count
+from distrec.validation import validate
+
+
+def sources(Q: WilsonOperator, kind: str, **keys: Any) -> Sequence[Array]:
+    """Sources for a lattice operator, the same as a job's and the same on any number of ranks.
+
+    Parameters
+    ----------
+    Q : WilsonOperator
+        A Gaussian source is smeared with its links.
+    kind : {"point", "wall", "gaussian", "z2", "random"}
+    **keys
+        Those of a job file's [sources] for this kind.
+
+    Returns
+    -------
+    sequence of ndarray
+        This rank's block of each source. Taking one from it is collective.
+    """
+    return Sources(source_spec(Q, kind, keys), Q)
+
+
+def source_spec(Q: WilsonOperator, kind: str, keys: dict[str, Any]) -> SourceSpec:
+    spec = validate(SourceSpec, {"kind": kind, **keys}, "sources")
+    if spec.kind == "file" or not isinstance(Q, WilsonOperator):
+        raise InputError("sources needs a WilsonOperator, and makes no sources from files: use numpy.load.")
+    spec.check(Q.block.lattice)
+    return spec
+
+
+def modes(Q: WilsonOperator, of: str = "kernel", count: int = 20, **settings: Any) -> ModesResult:
+    """The eigenpairs nearest to 0, with every copy of a multiple eigenvalue. Collective.
+
+    Parameters
+    ----------
+    Q : WilsonOperator
+        With the form "Q".
+    of : {"kernel", "overlap"}, optional
+        Those of Q, or those of 1 + Gamma5 sign(Q).
+    count : int, optional
+    **settings
+        The keys of a job file's [solver]. `rtol` bounds each unit vector's residual.
+
+    Returns
+    -------
+    Result
+        `x` has a first axis over the modes. The further fields are `eigenvalues` and `residuals`, and for the overlap
+        operator `chiralities` and `topological_charge`. The charge is None unless it is certain.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a residual missed `rtol`, or a mode may be missing.
+    """
+    valid, account, of = validate(Settings, settings, "solver settings"), Account(), str(of).strip().lower()
+    if of not in ("kernel", "overlap"):
+        raise InputError(f'of = {of!r}: expected "kernel" or "overlap".')
+    count = checked_count(count) or 20
+    check_count(count, checked_kernel(Q).global_size, valid)
+    needed = ((kernel if of == "kernel" else overlap).vectors_needed(count) + count) * 16 * max(Q.comm.gather(Q.size))
+    if needed > (room := min(Q.comm.gather((valid.memory or default_budget(Q.comm)) - resident()))):
+        raise InputError(
+            f"{count} modes do not fit in memory: a rank needs {spell_bytes(needed - room)} more than its budget. "
+            "Use more ranks, or ask for fewer."
+        )
+    with account.charging(Q.comm, Q), one_lapack_thread():
+        if of == "kernel":
+            result = kernel.kernel_modes(Q.compiled(), count, valid.rtol, valid.max_steps)
+        else:
+            left = valid.model_copy(update={"memory": room + resident() - needed})
+            result = overlap.overlap_modes(Solver(Sign(), left), Q, count, valid.rtol, valid.max_steps)
+    fields = np.empty((len(result.x), *Q.shape), complex)
+    for field, vector in zip(fields, result.x, strict=True):
+        field[...] = Q.layout.to_field(vector)
+    return warn_if_missed(account.settle(replace(result, x=fields)))

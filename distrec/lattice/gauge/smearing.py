@@ -1,0 +1,191 @@
+"""Smearing, which averages each link with the paths around it. It is four-dimensional and gauge covariant."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from distrec.arrays import Array
+from distrec.comm.decomposition import DIRECTIONS
+from distrec.errors import InputError
+from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.formats.links import batches
+from distrec.lattice.gauge.staples import staples
+from distrec.lattice.gauge.su3 import dagger, times
+from distrec.validation import AnyCase, Count, Model, Real, validate
+
+Weight = Annotated[Real, Field(ge=0, le=1)]
+
+# Enough terms of exp for a matrix of norm 1.
+_TERMS = 18
+# A matrix whose singular values differ by more than the first factor is projected by an SVD, since the closed form
+# would lose digits. One whose singular values differ by more than the second has no projection.
+_ILL_CONDITIONED, _SINGULAR = 4, 1e12
+
+
+class Smearing(Model):
+    """The keys of a job file's `smear`."""
+
+    kind: Annotated[Literal["stout", "nhyp"], AnyCase]
+    rho: Weight | None = None
+    alpha: Annotated[tuple[Weight, ...], Field(min_length=3, max_length=3)] | None = None
+    steps: Count = 1
+
+    @classmethod
+    def conflicts(cls, given: dict[str, Any]) -> list[str]:
+        kind = str(given.get("kind")).strip().lower()
+        if kind not in ("stout", "nhyp"):
+            return []
+        own, other = ("rho", "alpha") if kind == "stout" else ("alpha", "rho")
+        missing = [f'kind = "{kind}" needs {own}'] * (own not in given)
+        return missing + [f'{other} has no meaning for kind = "{kind}"'] * (other in given)
+
+    def __call__(self, gauge: GaugeField) -> GaugeField:
+        """A new field. Collective."""
+        for _ in range(self.steps):
+            gauge = _nhyp(gauge, *self.alpha) if self.alpha else _stout(gauge, self.rho or 0)
+        return gauge
+
+
+def smear(gauge: GaugeField, kind: str, **parameters: Any) -> GaugeField:
+    """A smeared copy of a gauge field. Collective.
+
+    Parameters
+    ----------
+    gauge : GaugeField
+    kind : {"stout", "nhyp"}
+        Stout smearing [1]_ keeps the links in SU(3). Those of nHYP smearing [2]_ are in U(3).
+    **parameters
+        `rho` for stout, or the three weights `alpha` for nHYP, from the outermost; and `steps`, by default 1.
+
+    Returns
+    -------
+    GaugeField
+
+    References
+    ----------
+    .. [1] C. Morningstar and M. Peardon, hep-lat/0311018.
+    .. [2] A. Hasenfratz, R. Hoffmann and S. Schaefer, hep-lat/0702028.
+    """
+    return smeared(gauge, {"kind": kind, **parameters})
+
+
+def smeared(gauge: GaugeField, keys: Any) -> GaugeField:
+    """A smeared copy, for a `Smearing` or a dict of its keys. Collective."""
+    if not isinstance(keys, Smearing | Mapping):
+        raise InputError(f'smear = {keys!r}: expected a dict such as {{"kind": "stout", "rho": 0.12, "steps": 3}}.')
+    return (keys if isinstance(keys, Smearing) else validate(Smearing, keys, "smear"))(gauge)
+
+
+def _stout(gauge: GaugeField, rho: float) -> GaugeField:
+    """exp(X) U, where X is the traceless anti-Hermitian part of rho (sum of staples) U*."""
+    U, links = gauge.direction, np.empty_like(gauge.links)
+    squarings = max(0, math.ceil(math.log2(8 * rho))) if rho else 0  # |X| <= 8 rho
+    for mu in DIRECTIONS:
+        paths = sum(np.add(*staples(gauge.block, U(mu), mu, U(nu), nu)) for nu in DIRECTIONS if nu != mu)
+        loops = _in_place(times(np.asarray(paths), U(mu), dagger_b=True), lambda M: _exp_of_part(rho * M, squarings))
+        links[..., mu, :, :] = times(loops, U(mu))
+    return GaugeField(gauge.block, links)
+
+
+def _nhyp(gauge: GaugeField, outer: float, middle: float, inner: float) -> GaugeField:
+    """Three levels of staples, each projected to U(3). No path leaves the hypercubes that touch the link."""
+    block, U = gauge.block, gauge.direction
+
+    def paths(along: Array, mu: int, across: Array, nu: int) -> Array:
+        above, below = staples(block, along, mu, across, nu)
+        return np.add(above, below, out=above)
+
+    def blended(mu: int, alpha: float, total: Array, count: int) -> Array:
+        total *= alpha / count
+        total += (1 - alpha) * U(mu)
+        with block.comm.shared_errors():
+            _in_place(total, _unitary_part)
+        return total
+
+    # first[mu, eta] is smeared in the direction eta alone.
+    pairs = itertools.permutations(DIRECTIONS, 2)
+    first = {(mu, eta): blended(mu, inner, paths(U(mu), mu, U(eta), eta), 2) for mu, eta in pairs}
+
+    def second(mu: int, nu: int) -> Array:
+        """Smeared in the two directions that are neither mu nor nu."""
+        a, b = (other for other in DIRECTIONS if other not in (mu, nu))
+        total = paths(first[mu, b], mu, first[a, b], a)
+        total += paths(first[mu, a], mu, first[b, a], b)
+        return blended(mu, middle, total, 4)
+
+    links = np.zeros_like(gauge.links)
+    for mu, nu in itertools.combinations(DIRECTIONS, 2):
+        along, across = second(mu, nu), second(nu, mu)
+        links[..., mu, :, :] += paths(along, mu, across, nu)
+        links[..., nu, :, :] += paths(across, nu, along, mu)
+    for mu in DIRECTIONS:
+        links[..., mu, :, :] = blended(mu, outer, links[..., mu, :, :].copy(), 6)
+    return GaugeField(block, links)
+
+
+def _in_place(matrices: Array, function: Callable[[Array], Array]) -> Array:
+    """A batch at a time, so that the temporaries stay in cache."""
+    for batch in batches(matrices):
+        batch[...] = function(batch)
+    return matrices
+
+
+def _exp_of_part(M: Array, squarings: int) -> Array:
+    """exp(X) for the traceless anti-Hermitian part X of each matrix.
+
+    By Cayley and Hamilton X^3 = c1 X + c0, so Horner's rule for the series needs only three numbers for each.
+    """
+    X = (M - dagger(M)) * 2.0 ** -(squarings + 1)
+    _diagonal(X)[...] -= _trace(X)[:, None] / 3
+    square = times(X, X)
+    c1, c0 = _trace(square).real / 2, _trace(times(square, X)) / 3
+    f0, f1, f2 = np.ones_like(c0), np.zeros_like(c0), np.zeros_like(c0)
+    for n in range(_TERMS, 0, -1):
+        f2 *= 1 / n
+        f0, f1, f2 = 1 + c0 * f2, f0 * (1 / n) + c1 * f2, f1 * (1 / n)
+    result = _quadratic(X, square, f0, f1, f2)
+    for _ in range(squarings):
+        result = times(result, result)
+    return result
+
+
+def _unitary_part(M: Array) -> Array:
+    """M (M* M)^(-1/2), by the closed form of Hasenfratz, Hoffmann and Schaefer."""
+    H = times(M, M, dagger_a=True)
+    square = times(H, H)
+    c0, c1, c2 = _trace(H).real, _trace(square).real / 2, _trace(times(square, H)).real / 3
+    spread, skew = np.sqrt(np.maximum(c1 / 3 - c0**2 / 18, 0)), c2 / 2 - c0 * c1 / 3 + c0**3 / 27
+    with np.errstate(all="ignore"):
+        angle = np.arccos(np.clip(np.nan_to_num(skew / spread**3), -1, 1)) / 3
+        s0, s1, s2 = np.sqrt(c0 / 3 + 2 * spread * np.cos(angle + 2 * np.pi / 3 * np.arange(3)[:, None]))
+        u, v, w = s0 + s1 + s2, s0 * s1 + s0 * s2 + s1 * s2, s0 * s1 * s2
+        scale = 1 / (w * (u * v - w))
+        factors = (u * v**2 - w * (u**2 + v)) * scale, (2 * u * v - w - u**3) * scale, u * scale
+        result = times(M, _quadratic(H, square, *factors))
+    if (hard := ~(s0 < _ILL_CONDITIONED * s1)).any():
+        left, singular, right = np.linalg.svd(M[hard])
+        if not np.all(singular[:, 0] < _SINGULAR * singular[:, 2]):
+            raise InputError(
+                "nHYP smearing is undefined for this field: a sum of staples is singular, as on an open boundary."
+            )
+        result[hard] = left @ right
+    return result
+
+
+def _quadratic(X: Array, square: Array, f0: Array, f1: Array, f2: Array) -> Array:
+    result = f1[:, None, None] * X
+    result += f2[:, None, None] * square
+    _diagonal(result)[...] += f0[:, None]
+    return result
+
+
+def _diagonal(X: Array) -> Array:
+    return np.einsum("...ii->...i", X)
+
+
+def _trace(X: Array) -> Array:
+    return X[:, 0, 0] + X[:, 1, 1] + X[:, 2, 2]

@@ -1,0 +1,1 @@
+"""Quark sources, propagators and mesons."""

@@ -1,0 +1,94 @@
+"""A quark propagator, its mesons and its files."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.comm import npy
+from distrec.comm.decomposition import Decomposition
+from distrec.comm.layout import Layout
+from distrec.errors import InputError
+from distrec.lattice.dirac.formula import GAMMA, GAMMA5
+from distrec.lattice.gauge.formats import lime
+
+CHANNELS = {"pion": [GAMMA5], "axial": [GAMMA[3] @ GAMMA5], "vector": list(GAMMA[:3]), "scalar": [np.eye(4)]}
+SUFFIXES = {"scidac": ".lime", "npy": ".npy"}
+# It takes a spinor from distrec's basis to that of DeGrand and Rossi, and back.
+_TO_DEGRAND_ROSSI = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, -1, -1], [0, 0, -1, 1]]) / np.sqrt(2)
+
+
+@dataclass(frozen=True, eq=False)
+class Propagator:
+    """The solutions for the 12 sources of one shape, at one mass. `mesons` and `save` are collective.
+
+    Attributes
+    ----------
+    S : ndarray
+        This rank's block, with the axes (t, z, y, x, sink spin, source spin, sink colour, source colour), in
+        distrec's spin basis.
+    mass : float or None
+        The quark mass. None for an operator that was given by rho.
+    source_time : int
+        The time from which the mesons count.
+    converged : bool
+        Whether all 12 solves met their tolerance.
+    """
+
+    block: Decomposition
+    S: Array
+    mass: float | None
+    source_time: int
+    converged: bool = True
+
+    @classmethod
+    def empty(cls, block: Decomposition, mass: float | None, source_time: int) -> "Propagator":
+        return cls(block, np.empty((*block.shape, 4, 4, 3, 3), complex), mass, source_time)
+
+    def column(self, number: int) -> Array:
+        """A view of the spinor field for the source with the spin s and the colour c, where number = 3 s + c."""
+        return self.S[..., number // 3, :, number % 3]
+
+    def mesons(self) -> dict[str, Array]:
+        """The correlators C(t) = sum over space of Re Tr[S* Gamma5 G S G* Gamma5], from the source's time on.
+
+        Returns
+        -------
+        dict
+            For "pion", G = Gamma5; "axial", gamma_t Gamma5; "vector", the mean over the spatial gamma_i; "scalar", 1.
+        """
+        # overlaps[t, (a, b), (c, d)] is the sum of conj(S_ab) S_cd over space and both colours.
+        overlaps = np.zeros((self.block.lattice[3], 16, 16), complex)
+        for t, part in enumerate(self.S, self.block.origin[3]):
+            rows = part.reshape(-1, 16, 9).swapaxes(0, 1).reshape(16, -1)
+            overlaps[t] = rows.conj() @ rows.T
+        overlaps = np.roll(self.block.comm.sum(overlaps), -self.source_time, axis=0).reshape(-1, 4, 4, 4, 4)
+        return {
+            name: np.mean([np.einsum("tabcd,ac,db->t", overlaps, GAMMA5 @ G, G.conj().T @ GAMMA5).real for G in Gs], 0)
+            for name, Gs in CHANNELS.items()
+        }
+
+    def save(self, path: str | os.PathLike[str], propagator: str | None = None) -> None:
+        """Write S in the spin basis of DeGrand and Rossi, which Chroma, Grid and QUDA use.
+
+        Parameters
+        ----------
+        path : str or path
+        propagator : {"scidac", "npy"}, optional
+            The format. By default "npy" for a name that ends in .npy, and else a SciDAC LIME file.
+        """
+        path = Path(path)
+        propagator = propagator or ("npy" if path.suffix == ".npy" else "scidac")
+        if propagator not in SUFFIXES:
+            raise InputError(f'propagator = {propagator!r}: expected "scidac" or "npy".')
+        rotation = np.kron(_TO_DEGRAND_ROSSI, _TO_DEGRAND_ROSSI)
+        stored = np.empty(self.S.shape, "<c16" if propagator == "npy" else ">c16")
+        for new, old in zip(stored, self.S, strict=True):
+            new[...] = (rotation @ old.reshape(-1, 16, 9).view(float)).view(complex).reshape(old.shape)
+        if propagator == "npy":
+            npy.write(Layout(self.block.comm, self.block.region, (4, 4, 3, 3)), path, stored)
+        else:
+            facts = {"mass": self.mass, "sourceTime": self.source_time, "converged": self.converged}
+            lime.write_propagator(path, self.block, stored, {**facts, "gammaBasis": "DeGrand-Rossi"})

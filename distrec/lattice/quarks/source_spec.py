@@ -1,0 +1,106 @@
+"""A choice of sources, as the [sources] of a job file and `distrec.sources` give it."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from distrec import noise
+from distrec.arrays import Array
+from distrec.comm.decomposition import spell
+from distrec.comm.layout import Layout
+from distrec.errors import InputError
+from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.quarks import sources
+from distrec.validation import AnyCase, Count, Natural, Paths, Positive, Table
+
+_SHAPES = ("point", "wall", "gaussian")
+
+
+class SourceSpec(Table):
+    kind: Annotated[Literal["random", "point", "wall", "gaussian", "z2", "file"], AnyCase] = "random"
+    count: Count | None = None
+    seed: Natural = 1
+    site: Annotated[tuple[Natural, ...], Field(min_length=4, max_length=4)] = (0, 0, 0, 0)
+    t: Natural | None = None
+    width: Positive | None = None
+    steps: Count | None = None
+    path: Paths = ()
+
+    required: ClassVar = {"file": ("path",), "gaussian": ("width", "steps")}
+    allowed: ClassVar = {
+        "random": ("count", "seed"),
+        "point": ("count", "site"),
+        "wall": ("count", "t"),
+        "gaussian": ("count", "site"),
+        "z2": ("count", "seed", "t"),
+        "file": ("count",),
+    }
+
+    @property
+    def needs_lattice(self) -> bool:
+        return self.kind not in ("random", "file")
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether there is one source for each spin and colour."""
+        return self.kind in _SHAPES
+
+    @property
+    def time(self) -> int:
+        return self.site[3] if self.kind in ("point", "gaussian") else self.t or 0
+
+    @property
+    def total(self) -> int:
+        """The number of sources, unless they are in files."""
+        return self.count or (sources.COLUMNS if self.has_columns else 1)
+
+    def check(self, lattice: Sequence[int]) -> None:
+        if self.has_columns and self.total > sources.COLUMNS:
+            raise InputError(f"sources.count = {self.count}, but there are only {sources.COLUMNS} {self.kind} sources.")
+        if any(x >= n for x, n in zip(self.site, lattice, strict=True)):
+            raise InputError(
+                f"sources.site = {list(self.site)} is outside the {spell(lattice)} lattice. Coordinates "
+                "are (x, y, z, t) and start at 0."
+            )
+        if self.time >= lattice[3]:
+            raise InputError(f"sources.t = {self.t} is outside the {spell(lattice)} lattice. Times start at 0.")
+        if self.width and self.steps and self.width**2 > 2 * self.steps / 3:
+            raise InputError(
+                f"sources.width = {self.width:g} needs at least {-(-1.5 * self.width**2 // 1):.0f} steps. With fewer, "
+                "the smearing amplifies the shortest waves and gives no Gaussian."
+            )
+
+
+class Sources(Sequence[Array]):
+    """This rank's blocks of the sources for one operator, each made when it is asked for. That is collective."""
+
+    def __init__(self, spec: SourceSpec, operator: Any) -> None:
+        self.spec, self._operator = spec, operator
+        self._shape: Array | None = None
+
+    def __len__(self) -> int:
+        return self.spec.total
+
+    def __getitem__(self, number: Any) -> Any:
+        number = range(len(self))[number]
+        if isinstance(number, range):
+            return [self[i] for i in number]
+        spec, layout = self.spec, self._operator.layout
+        if spec.kind == "random":
+            return _random(layout, (spec.seed, number), self._operator.dtype)
+        if spec.kind == "z2":
+            return sources.z2(self._operator.block, (spec.seed, number), spec.t)
+        if self._shape is None:
+            self._shape = self._make_shape(self._operator)
+        return sources.column(self._shape, number)
+
+    def _make_shape(self, Q: WilsonOperator) -> Array:
+        spec = self.spec
+        if spec.width and spec.steps:
+            return sources.gaussian(Q._gauge(), spec.site, spec.width, spec.steps)
+        return sources.wall(Q.block, spec.time) if spec.kind == "wall" else sources.point(Q.block, spec.site)
+
+
+def _random(layout: Layout, key: tuple[int, int], dtype: Any) -> Array:
+    return layout.to_field(layout.gaussian((noise.SOURCE, *key), dtype))

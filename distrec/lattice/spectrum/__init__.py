@@ -1,0 +1,1 @@
+"""The lowest eigenpairs of the kernel Q and of the overlap operator."""

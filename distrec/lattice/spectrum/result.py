@@ -1,0 +1,49 @@
+"""What a search for modes returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from distrec.errors import InputError
+from distrec.krylov.result import Result
+from distrec.krylov.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class ModesResult(Result):
+    """A `Result` whose `x` has a first axis over unit eigenvectors. `error_estimate` is the largest residual.
+
+    Attributes
+    ----------
+    eigenvalues : ndarray
+        Complex, in order of modulus.
+    residuals : ndarray
+        |A x - eigenvalue x| for each, measured at the end.
+    chiralities : ndarray or None
+        x* Gamma5 x, for the overlap operator.
+    topological_charge : int or None
+        The zero modes with Gamma5 = +1 less those with -1. None unless it is certain.
+    """
+
+    eigenvalues: Any = field(default=None, repr=False)
+    residuals: Any = field(default=None, repr=False)
+    chiralities: Any = field(default=None, repr=False)
+    topological_charge: int | None = None
+
+    def summary(self) -> dict[str, Any]:
+        facts = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in super().summary().items()}
+        if self.chiralities is None:
+            del facts["chiralities"], facts["topological_charge"]
+        return facts
+
+
+def reason_for(complete: bool, residual: float, rtol: float) -> str:
+    if not complete:
+        return "the search did not end within max_steps, or the memory"
+    return "converged" if residual <= rtol else "rounding errors exceed rtol for these modes"
+
+
+def check_count(count: int, rows: int, settings: Settings) -> None:
+    if settings.steps:
+        raise InputError("modes are found to a tolerance, so they cannot take steps")
+    if (most := min(rows // 12, rows // 2 - 13)) < count:
+        raise InputError(f"count = {count}, but a lattice of this size allows at most {max(most, 0)} modes")
