@@ -23,6 +23,8 @@ _INTERPRETER, _PARALLEL_LIBRARIES = 88e6, 42e6
 # Measured on thermalised fields at mass -1.4: products with Q^2 per factor e of error, the degree that
 # the solver then chooses, and the outer steps per factor e of an overlap solve.
 _PACE, _TYPICAL_DEGREE, _OUTER_PACE = 27, 9, 2.4
+# Beyond this many unknowns the pace grows as their fourth root, since a larger lattice has smaller eigenvalues.
+_EASY_UNKNOWNS = 150000
 # Vectors that a solve really touches, beside the basis and the recycled space.
 _WORK_IN_USE = 10
 # The clover term in both precisions, and the peak of smearing or of making that term, in vectors.
@@ -98,14 +100,14 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
     job, n = inputs.job, math.prod(inputs.shape)
     operator, settings = job.operator, job.solver
     item = 8 if inputs.real and not any(header.dtype.kind == "c" for header, _ in inputs.source_files) else 16
-    grid, halo = None, 0
+    grid, halo, optional = None, 0, 0
     if operator.kind == "wilson":
         grid = choose_grid(inputs.lattice, ranks, operator.grid)
         block = tuple(-(-extent // p) for extent, p in zip(inputs.lattice, grid, strict=True))
         vector = 12 * item * math.prod(block)
         halo = sum(vector // extent for extent, p in zip(block, grid, strict=True) if p > 1)
         links = 3.0 * (2 if inputs.matrices_per_file > 1 else 1) + _CLOVER_VECTORS * bool(operator.csw)
-        matrix = vector * (links + memory.COMPILED_VECTORS) + 4 * halo
+        matrix, optional = vector * links + 4 * halo, vector * memory.COMPILED_VECTORS
     else:
         block = (-(-n // ranks),)
         vector = item * block[0]
@@ -120,6 +122,9 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
 
     limit = settings.memory or machine_budget or math.inf
     hermitian = operator.kind == "laplace" or (operator.kind == "wilson" and operator.mu == 0 and operator.form != "D")
+    fewest = memory.fewest_vectors(settings, nested=systems)
+    least = fixed + memory.RESERVE + vector * max(set_up, fewest)
+    fixed += optional * (limit >= least + optional)
     room = min(limit, 2.0**62) - fixed - memory.RESERVE
     allowance = memory.allot(settings, room, vector, hermitian=hermitian, nested=systems)
 
@@ -135,7 +140,7 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
         grid,
         block,
         halo,
-        least=fixed + memory.RESERVE + vector * max(set_up, memory.fewest_vectors(settings, nested=systems)),
+        least=least,
         expected=fixed + vector * vectors,
         most=fixed
         + vector
@@ -200,6 +205,8 @@ def _likely_steps(inputs: Inputs) -> int:
     degree = settings.forced_degree if settings.forced_degree is not None else _TYPICAL_DEGREE * takes_polynomial(f)
     # The Laplacian's condition number is about (2 L/pi)^2.
     pace = max(job.operator.shape) / 4 if job.operator.shape else _PACE
+    if job.operator.kind == "wilson" and not job.operator.smear:
+        pace *= max(1, math.prod(inputs.shape) / math.prod(job.operator.tile) / _EASY_UNKNOWNS) ** 0.25
     return max(12, math.ceil(pace * -math.log(settings.rtol) / (2 * degree + 1)))
 
 

@@ -146,7 +146,7 @@ class Solver:
         self._choose_polynomial(A, budget.goal)
         try:
             try:
-                return self._by_rfom(A, b, budget, single=self.settings.allows_single, last=remaining == 1)
+                return self._by_rfom(A, b, budget, single=self.workspace.allows_single, last=remaining == 1)
             except TooRough:
                 self.policy.recycling.distrust_single()
                 return self._by_rfom(A, b, budget, single=False, last=remaining == 1)
@@ -179,7 +179,7 @@ class Solver:
         self._q, self._q_is_chosen, self._single_error = q, chosen, SingleError(q.degree if q else 0)
 
     def _single(self, A: Operator) -> Compiled | None:
-        compiled = A.compiled() if self.settings.allows_single and self.settings.forced_degree != 0 else None
+        compiled = A.compiled() if self.workspace.allows_single and self.settings.forced_degree != 0 else None
         return compiled and compiled.single()
 
     def _zero(self, b: Array) -> Result:

@@ -6,7 +6,7 @@ from distrec.arrays import Array, aligned_empty
 from distrec.comm.communicator import Communicator
 from distrec.comm.memory import default_budget, resident
 from distrec.krylov.algebra.operator import Operator
-from distrec.krylov.policy.memory import COMPILED_VECTORS, RESERVE, SMALLEST_BASIS, Allowance, allot
+from distrec.krylov.policy.memory import COMPILED_VECTORS, RESERVE, SMALLEST_BASIS, Allowance, allot, fewest_vectors
 from distrec.krylov.settings import Settings
 
 
@@ -17,6 +17,8 @@ class Workspace:
     ----------
     nested : int
         The linear systems of an outer solver to leave room for.
+    allows_single : bool
+        Whether the settings allow single precision, and its links fit.
     reserved : int
         The first rows of the storage that hold something else than the basis. New storage has none.
     """
@@ -24,6 +26,7 @@ class Workspace:
     def __init__(self, settings: Settings) -> None:
         self._settings, self.nested, self.reserved = settings, 0, 0
         self._kind: object = None
+        self.allows_single = settings.allows_single
         self.allowance = Allowance(0, 0)
         self.storage: Array = np.zeros((0, 0))
 
@@ -39,7 +42,9 @@ class Workspace:
         self._kind, self.storage, self.reserved = None, np.zeros((0, 0)), 0
         room = (self._settings.memory or default_budget(comm)) - resident() + recycled_bytes - RESERVE
         room, size = min(comm.gather(room)), max(comm.gather(A.size)) * dtype.itemsize
-        room -= COMPILED_VECTORS * size * bool(A.compiled())
+        needed = (fewest_vectors(self._settings, nested=self.nested) + COMPILED_VECTORS) * size
+        self.allows_single = self._settings.allows_single and room >= needed
+        room -= COMPILED_VECTORS * size * (room >= needed and bool(A.compiled()))
         allowance = allot(self._settings, room, size, hermitian=A.hermitian, nested=self.nested)
         self.storage = _reserve(
             comm, min(allowance.basis, A.global_size + 4), A.size, dtype, shrink=not self._settings.steps

@@ -35,6 +35,16 @@ def test_stored_format_still_opens(tmp_path, capsys, name):
     assert "later distrec" in capsys.readouterr().err
 
 
+def test_stored_modes_and_rough_space_still_serve(tmp_path, capsys):
+    """A propagator that was paused after three of its sources."""
+    folder = shutil.copytree(ROOT / "tests/data/format-2-lattice", tmp_path / "job")
+    afresh = shutil.copytree(folder, tmp_path / "afresh")
+    assert cli("run", folder / "job.toml") == cli("run", afresh / "job.toml", "--overwrite") == 0
+    assert "starts afresh" not in capsys.readouterr().out
+    assert rows(folder / "paused")[3]["matvecs"] < rows(folder / "paused")[0]["matvecs"]
+    assert relative_error(*(np.loadtxt(place / "paused/mesons.txt")[:, 3:] for place in (folder, afresh))) < 1e-8
+
+
 @pytest.mark.parametrize("latest_ranks", [2, 1])
 def test_results_of_the_faulty_avx512_halo_are_never_shown_without_a_warning(tmp_path, capsys, latest_ranks):
     def warns(*command):

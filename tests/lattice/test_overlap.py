@@ -180,7 +180,7 @@ def test_failing_sign_function_ends_the_solve(Q):
 def test_petsc_options_are_honoured(tmp_path):
     job = write_job(tmp_path, function={"name": "overlap-solve", "rho": 0.9})
     status, out, _ = finish(start("run", job, "-ksp_max_it", 3, env={"PETSC_OPTIONS": "-ksp_monitor"}))
-    assert (status, out.count("KSP Residual norm"), "DIVERGED_ITS" in rows(tmp_path / "out")[0]["reason"]) == (
+    assert (status, out.count("KSP Residual norm"), "PETSc's solver ended" in rows(tmp_path / "out")[0]["reason"]) == (
         3,
         4,
         True,

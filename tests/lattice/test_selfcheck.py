@@ -44,12 +44,12 @@ def break_kernel(monkeypatch):
 
     def install(when, paths=("wide",)):
         class Broken:
-            def __init__(self, kernel, links, moves, extents, cuts, split, stream, *numbers):
+            def __init__(self, kernel, links, clover, moves, extents, cuts, split, stream, *numbers):
                 self.sound = SOUND(
-                    kernel._replace(path="portable"), links, moves, extents, cuts, split, stream, *numbers
+                    kernel._replace(path="portable"), links, clover, moves, extents, cuts, split, stream, *numbers
                 )
                 self.facts = {"extents": extents, "halo": any(split), "stream": stream, "lower_sign": numbers[2]}
-                self.facts |= {"bytes": kernel.real_bytes, "cut": int(np.argmax(cuts))}
+                self.facts |= {"bytes": kernel.real_bytes, "cut": int(np.argmax(cuts)), "clover": clover is not None}
                 self.broken, self.face_bytes = kernel.path in paths, self.sound.face_bytes
 
             def spoil(self, kernel, written, **facts):
@@ -108,6 +108,7 @@ def test_a_fault_in_single_precision_leaves_double_alone(break_kernel, serial, c
         {"kernel": "pack"},
         {"kernel": "total"},
         {"second_term": True},
+        {"clover": True},
         *({"kernel": kernel, "parity": parity} for kernel in ("sweep", "unpack") for parity in (-1, 0, 1)),
         *({"y": y, "stream": stream} for y in ("none", "other", "x", "out") for stream in (False, True)),
         *({"halo": halo, "lower_sign": sign} for halo in (False, True) for sign in (1, -1)),

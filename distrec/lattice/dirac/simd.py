@@ -26,14 +26,14 @@ def choose(comm: Communicator, suits: Callable[[Kernel], bool], build: Callable[
     """
     with comm.shared_errors():
         mine = _candidates()
-    everyones, built = comm.gather(mine), None
+    everyones, known, built = comm.gather(mine), faults(comm), None
     for kernel in (kernel for kernel in everyones[0] if suits(kernel) and all(kernel in own for own in everyones)):
         if all(comm.gather(_is_sound(kernel))):
             if built := build(kernel):
                 break
             _rejected[kernel] = "on the faces of the real lattice"
     for fault in faults(comm):
-        if comm.rank == 0:
+        if comm.rank == 0 and fault not in known:
             warnings.warn(fault, KernelWarning, stacklevel=1)
     return built
 

@@ -50,8 +50,9 @@ class Preconditioner:
         self, overlap: OverlapOperator, Q: WilsonOperator, stored: dict[str, Part], sibling: "Preconditioner | None"
     ) -> None:
         settings, self._rho, self.identity, self.revision = overlap.settings, overlap.rho, Q.identity, 0
-        self._Q = work = (Q.compiled().single() if settings.allows_single else None) or Q.compiled()
-        self._outer = overlap.sign.workspace.prepare(Q, Q.dtype, overlap.sign.recycler.held_bytes).outer
+        workspace = overlap.sign.workspace
+        self._outer = workspace.prepare(Q, Q.dtype, overlap.sign.recycler.held_bytes).outer
+        self._Q = work = (Q.compiled().single() if workspace.allows_single else None) or Q.compiled()
         self._delta: float | None = sibling._delta if sibling else None
         self.mass = self._choose_mass(settings.preconditioner)
         D = None if self.mass is None else work.at_mass(self.mass, "D")
