@@ -50,7 +50,8 @@ def measure(folder: Path) -> list[str]:
     for label, operators, repeats in _sequences():
         costs = np.zeros((2, 2, _COUNT))  # solver; applications or seconds; problem
         for _ in range(repeats):
-            solvers = RecycledFOM("sign"), RecycledFOM("sign", recycle=0)
+            count = operators.count(operators[0])
+            solvers = RecycledFOM("sign", count=count), RecycledFOM("sign", count=count, recycle=0)
             for i, Q in enumerate(operators):
                 for which in (0, 1) if i % 2 else (1, 0):
                     result = solvers[which].apply(Q, source(Q.shape, i))

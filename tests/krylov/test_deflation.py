@@ -112,7 +112,7 @@ def test_saved_modes_are_used_at_once(folder):
     Q.close()
 
 
-@pytest.mark.parametrize(("count", "first"), [(5, None), (60, 1), (None, 23)])
+@pytest.mark.parametrize(("count", "first"), [(5, None), (60, 1), (None, 55)])
 def test_modes_are_sought_once_the_sequence_repays_them(count, first):
     policy, search = DeflationPolicy(), plan_search(49152, 1000, 1e-12)
     for done in range(count or 60):

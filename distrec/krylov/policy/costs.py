@@ -1,11 +1,15 @@
 """Models of the time that the methods take. The unit is one pass over a vector."""
 
+import math
+
 from distrec.krylov.policy.records import Problem
 
 # A multiplication and addition for each entry of a complex vector, within a product of blocks.
 _BLOCK_COST = 0.45
 # The interpreter's and LAPACK's part of a step and of a projection, in doubles that could be read meanwhile.
 _STEP_OVERHEAD, _PROJECTION_OVERHEAD = 3e5, 3e6
+# The time of Lanczos with its later products in single precision, which the learning of U has to do without.
+_PARTLY_SINGLE = 0.7
 # Orthogonalisation is no great cost below this order, or below this many entries of the basis.
 _SMALL_ORDER, _SMALL_BASIS = 2048, 10**6
 # The products that a polynomial adds to a solve, for each degree. Its certificate, its last application and the
@@ -32,6 +36,7 @@ def recycling_saves(problem: Problem, cold: float, warm: float, k: int, *, lancz
     words = problem.rows * problem.entry_bytes / 8
     orthogonalisation = 0 if lanczos else 2 * cold**2
     saved = (cold - warm) * (problem.cost + _STEP_OVERHEAD / words) + orthogonalisation - 2 * warm**2
+    saved -= (1 - _PARTLY_SINGLE) * cold * problem.cost * (lanczos and problem.single_error < math.inf)
     blocks = _BLOCK_COST * problem.entry_bytes / 16 * (4 * warm * k + 3 * k**2)
     return bool(saved > blocks + warm + 5 * k + _PROJECTION_OVERHEAD / words)
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 # would speed up each problem further, but cost more to find than a sequence of usual length saves.
 _MODES, _ROWS = 32, 49152
 # Measured on thermalised fields: the applications of Q that finding one mode takes, with its orthogonalisation
-# counted in them too; the share of a problem's time that the modes then save; and the eigenvalue below which there are
-# some more than those modes, relative to the largest.
-_PRODUCTS_PER_MODE, _SAVING, _CUT = 300, 0.6, 0.1
+# counted in them too; what the modes then save of a problem, in that unit and for each of its applications; and the
+# eigenvalue below which there are some more than those modes, relative to the largest.
+_PRODUCTS_PER_MODE, _SAVING, _CUT = 300, 0.25, 0.1
 # The filter's degree times its relative cut. Less would need more orthogonalisation, and more would waste products.
 _SHARPNESS = 2
 _SPARE_VECTORS = 12

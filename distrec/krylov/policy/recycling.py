@@ -110,6 +110,8 @@ class RecyclingPolicy:
         pace = min(paces.latest, paces.cold) * (1 - _FIRST_SHARE * self._gain_to_come() * _HOPE**paces.uses)
         first = 8 if pace == math.inf else max(1, math.ceil(pace * -math.log(problem.tolerance)))
         needs_basis = recycled or (self._wants_basis and problem.most_recycled and not problem.last)
+        if self._settings.recycle == "auto" and problem.single_error < math.inf and paces.cold == math.inf:
+            needs_basis = recycled  # Lanczos in single precision is hard to beat, so it is measured first
         arnoldi_steps = costs.affordable_arnoldi_steps(problem) if needs_basis else 0
         schedule = Schedule(problem, first, arnoldi_steps if self._uses_lanczos(problem) else math.inf)
         self._plan_precision(schedule, problem)

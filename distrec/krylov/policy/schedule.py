@@ -13,6 +13,8 @@ LONGEST_CYCLE = 1000
 _LATER_CYCLE, _MOST_KEPT = 200, 40
 # Tests of the plain projection also look for eigenvalues where g is undefined, at this step and each double of it.
 _FIRST_LOOK = 64
+# A function without a singularity, such as exp, converges all of a sudden. So its tests follow each other more closely.
+_SUDDEN_GROWTH = 1.25
 # C has drifted once its rounding errors take this share of the tolerance, and this share of all rounding errors.
 _DRIFT_OF_TOLERANCE, _DRIFT_OF_ROUNDING = 0.03, 0.3
 
@@ -37,7 +39,7 @@ class Schedule:
     def __init__(self, problem: Problem, first_recycled_test: int, arnoldi_steps: float) -> None:
         self.arnoldi_steps, self._has_residual = min(arnoldi_steps, LONGEST_CYCLE), problem.singular
         self._error_per_residual = 1.0
-        self._plain = _Forecast(_FIRST_LOOK if problem.singular else 4)
+        self._plain = _Forecast(_FIRST_LOOK) if problem.singular else _Forecast(4, _SUDDEN_GROWTH)
         self._recycled = _Forecast(first_recycled_test)
         self.needed = self.single_below = 0.0
         self.went_single = False
@@ -100,11 +102,11 @@ class AtTheEnd(Schedule):
 class _Forecast:
     """The step at which the error will reach a tolerance, extrapolated from the tests so far.
 
-    Convergence may speed up at any time, so the next test is at most twice as late as the last.
+    Convergence may speed up at any time, so the next test is at most `growth` times as late as the last.
     """
 
-    def __init__(self, first: int) -> None:
-        self.next_test = first
+    def __init__(self, first: int, growth: float = 2) -> None:
+        self.next_test, self._growth = first, growth
         self._last = (0, 0.0)
         self._slope = 0.0
 
@@ -117,5 +119,5 @@ class _Forecast:
             needed = j + math.log(error / tolerance) / self._slope
         else:
             needed = j if error <= tolerance else math.inf
-        self.next_test = max(j + 1, math.ceil(min(needed, 2 * j)))
+        self.next_test = max(j + 1, math.ceil(min(needed, self._growth * j)))
         return needed
