@@ -68,6 +68,9 @@ def write(layout: Layout, path: Path, field: Array) -> str:
     header = io.BytesIO()
     description = {"descr": field.dtype.str, "fortran_order": False, "shape": stack + layout.global_shape}
     np.lib.format.write_array_header_1_0(header, description)
+    if stack == (0,):
+        layout.comm.on_root(lambda: files.write_bytes(path, header.getvalue()))
+        return checksum.spell(0)
     fields = list(field) if stack else [field]
     return checksum.spell(files.write_blocks(layout.comm, path, header.getvalue(), layout.region, fields))
 

@@ -25,8 +25,9 @@ def table(rows: Sequence[Row]) -> str:
 
 
 def ensemble(rows: Sequence[Row], channel: str) -> dict[float, Array]:
-    """For each mass, C(t) of each field in a row of its own."""
-    entries = [entry for row in rows for entry in row.get("mesons", ())]
+    """For each mass, C(t) of each field in a row of its own. Fields on which a solve failed are left out."""
+    failed = {row["matrix"] for row in rows if row["converged"] is False}
+    entries = [entry for row in rows if row["matrix"] not in failed for entry in row.get("mesons", ())]
     masses = dict.fromkeys(entry["mass"] for entry in entries)
     return {m: np.array([entry[channel] for entry in entries if entry["mass"] == m]) for m in masses}
 

@@ -20,7 +20,9 @@ def of(rows: Sequence[Row]) -> Iterator[tuple[str, Callable[[Any], None]]]:
     for channel in CHANNELS:
         if by_mass := mesons.ensemble(rows, channel):
             fields = len(next(iter(by_mass.values())))
-            sample = "on one field" if fields == 1 else f"over {fields} fields, with jackknife errors"
+            sample = (
+                "on one converged field" if fields == 1 else f"over {fields} converged fields, with jackknife errors"
+            )
             yield f"The modulus of the {channel} correlator, {sample}.", partial(_means, by_mass, np.abs, 0)
             if channel in ("pion", "vector"):
                 yield f"The effective {channel} mass, {sample}.", partial(_means, by_mass, mesons.effective_mass, 1)
@@ -37,6 +39,7 @@ def _means(by_mass: dict[float, Array], statistic: Callable[[Array], Array], fir
     for mass, samples in by_mass.items():
         values, errors = mesons.jackknife(samples, statistic)
         times = first_time + np.arange(len(values))
+        values = np.where(np.isnan(errors) & (len(samples) > 1), np.nan, values)  # no point without its error
         axes.errorbar(times, values, np.nan_to_num(errors), fmt="o-", markersize=4, capsize=2, label=f"m = {mass:g}")
     axes.set_yscale("linear" if first_time else "log")
     axes.legend(frameon=False)

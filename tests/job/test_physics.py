@@ -44,7 +44,9 @@ def test_a_paused_job_without_vectors_gives_the_mesons_and_files_of_the_api(comm
     Q.close()
     if comm.size == 1:
         assert cli("report", out) == 0
-        assert "effective pion mass, over 2 fields, with jackknife errors" in (out / "report.html").read_text()
+        assert (
+            "effective pion mass, over 2 converged fields, with jackknife errors" in (out / "report.html").read_text()
+        )
         for change in ({"csw": 1.1}, {"smear": SMEAR | {"steps": 2}}):
             assert cli("run", meson_job(folder, operator=change, output={"vectors": False, "propagator": "npy"})) == 2
 
@@ -94,3 +96,16 @@ def test_effective_mass_and_jackknife():
     samples = np.random.default_rng(0).normal(size=(9, 4))
     mean, error = mesons.jackknife(samples)
     assert np.allclose([mean, error], [samples.mean(axis=0), samples.std(axis=0, ddof=1) / 3])
+
+
+def test_a_failed_sign_function_gives_a_line_without_modes(tmp_path):
+    job = write_job(tmp_path, function={"name": "modes", "of": "overlap"}, solver={"max_steps": 2, "degree": 0})
+    assert cli("run", job) == cli("run", job) == 3
+    (row,) = rows(tmp_path / "out")
+    assert (row["topological_charge"], row["eigenvalues"], len(np.load(tmp_path / "out/x_0000.npy"))) == (None, [], 0)
+    assert cli("report", tmp_path / "out") == 0
+
+
+def test_fields_with_a_failed_solve_stay_out_of_the_means():
+    lines = [{"matrix": i, "converged": True, "mesons": [{"mass": 0.1, "pion": [i, i]}]} for i in range(3)]
+    assert mesons.ensemble([*lines, {"matrix": 1, "converged": False}], "pion")[0.1].tolist() == [[0, 0], [2, 2]]

@@ -154,7 +154,7 @@ def test_files_hold_the_propagator_in_the_basis_of_degrand_and_rossi(comm, folde
         (lambda Q: Overlap(masses=[2.8]).solve(Q, np.ones(Q.shape)), "between 0 and 2 M = 2.8"),
         (lambda Q: Overlap(masses=[0.1]).propagators(Q, "z2"), "all 12 sources"),
         (lambda Q: sources(Q, "wall", t=4), "outside the 2x3x2x4 lattice"),
-        (lambda Q: sources(Q, "gaussian", width=4, steps=5), "at least 24 steps"),
+        (lambda Q: sources(Q, "gaussian", width=4, steps=5), "48 give a smooth"),
     ],
 )
 def test_bad_values_are_named(call, cause):

@@ -72,6 +72,15 @@ def test_zero_modes_beyond_the_count_are_counted():
     assert result.topological_charge == round(-np.trace(dense("pure flux", 0)[1]).real / 2)
 
 
+def test_a_small_pair_does_not_pass_for_zero_modes():
+    """A constant phase on the free field gives the lowest modes the momentum 0.001."""
+    U = links((2, 2, 2, 4), 0)
+    U[..., 0, :, :] = np.diag(np.exp([0.001j, 0.001j, -0.002j]))
+    result = modes(WilsonOperator(read_gauge(U), mass=-1.4, boundary="periodic"), "overlap", 4, rtol=1e-2)
+    assert (result.converged, result.topological_charge) == (True, 0)
+    assert np.abs(result.eigenvalues) == pytest.approx(0.001 / 1.4, rel=0.01)
+
+
 def test_an_unfinished_search_gives_no_charge():
     Q = WilsonOperator(read_gauge(FIELDS["flux"]()), mass=-1.4)
     with pytest.warns(ConvergenceWarning):

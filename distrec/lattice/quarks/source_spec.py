@@ -1,5 +1,6 @@
 """A choice of sources, as the [sources] of a job file and `distrec.sources` give it."""
 
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -67,8 +68,8 @@ class SourceSpec(Table):
             raise InputError(f"sources.t = {self.t} is outside the {spell(lattice)} lattice. Times start at 0.")
         if self.width and self.steps and self.width**2 > 2 * self.steps / 3:
             raise InputError(
-                f"sources.width = {self.width:g} needs at least {-(-1.5 * self.width**2 // 1):.0f} steps. With fewer, "
-                "the smearing amplifies the shortest waves and gives no Gaussian."
+                f"sources.width = {self.width:g} needs more than {self.steps} steps, which amplify the shortest waves. "
+                f"{math.ceil(3 * self.width**2)} give a smooth Gaussian."
             )
 
 

@@ -52,8 +52,9 @@ def kernel_modes(Q: Compiled, count: int, rtol: float, max_steps: int) -> ModesR
         u /= norm(Q.comm, u)
     residuals = Q.comm.agree(np.array([norm(Q.comm, product(Q, u) - z * u) for z, u in zip(values, x, strict=True)]))
     worst = float(residuals.max())
-    complete &= bool(covered)
-    converged, reason = complete and worst <= rtol, reason_for(complete, worst, rtol)
+    converged, reason = bool(complete and covered and worst <= rtol), reason_for(complete, worst, rtol)
+    if complete and not covered:
+        reason = "complex eigenvalues may hide a lower mode; a larger count makes room for them"
     return ModesResult(x, 0, converged, reason, worst, steps, eigenvalues=values, residuals=residuals)
 
 

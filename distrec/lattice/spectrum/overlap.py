@@ -9,7 +9,7 @@ So the charge is certain once both chiralities have been searched up to the same
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,7 +25,9 @@ from distrec.lattice.spectrum.result import ModesResult, reason_for
 
 # The sign function's tolerance as a share of rtol, and its limits. A residual of A is one of D times |z|.
 _SIGN_SHARE, _TIGHTEST, _LOOSEST = 0.02, 1e-12, 1e-5
-# Room in the basis beyond the wanted vectors. It also limits the zero modes, to about half of it.
+# The tolerance of a second search, where a small eigenvalue may have passed for 0.
+_SECOND_LOOK = 1e-11
+# Room in the basis beyond the wanted vectors. It also limits the zero modes.
 _SPARE_VECTORS = 60
 
 
@@ -54,6 +56,22 @@ def overlap_modes(sign: Solver, Q: WilsonOperator, count: int, rtol: float, max_
     """Collective."""
     tolerance = min(max(_SIGN_SHARE * rtol, _TIGHTEST), _LOOSEST)
     sign.serve_outer_solver(0)
+    result, doubtful = _attempt(sign, Q, count, rtol, max_steps, tolerance)
+    if doubtful and tolerance > _SECOND_LOOK:
+        steps = result.steps
+        del result
+        result, _ = _attempt(sign, Q, count, rtol, max_steps - steps, _SECOND_LOOK)
+        return replace(result, steps=steps + result.steps)
+    return result
+
+
+def _attempt(
+    sign: Solver, Q: WilsonOperator, count: int, rtol: float, max_steps: int, tolerance: float
+) -> tuple[ModesResult, bool]:
+    """Also whether the sign function's error may hide a small pair of eigenvalues.
+
+    Such a pair looks like a zero mode of each chirality, or makes the two searches disagree.
+    """
     sign.low_modes(Q, tolerance)
     D = _Overlap(sign, Q, tolerance)
     try:
@@ -64,13 +82,15 @@ def overlap_modes(sign: Solver, Q: WilsonOperator, count: int, rtol: float, max_
         residuals = np.array([norm(Q.comm, D.times(u) - z * u) for z, u in zip(values, x, strict=True)])
     except _SignFailed as failure:
         x, reason, nothing = np.zeros((0, Q.size), complex), f"the sign function failed: {failure}", np.zeros(0)
-        return ModesResult(x, 0, False, reason, math.inf, eigenvalues=nothing, residuals=nothing, chiralities=nothing)
+        return ModesResult(
+            x, 0, False, reason, math.inf, eigenvalues=nothing, residuals=nothing, chiralities=nothing
+        ), False
 
     complete, worst = first.complete and second.complete, Q.comm.agree(float(residuals.max()))
     lowest = [np.abs(sector.values[sector.zeros :][:1]) for sector in (first, second)]
     certain = complete and abs(lowest[0][0] - lowest[1][0]) < 2 * D.noise < 0.5 * min(lowest)[0]
     converged = certain and worst <= rtol
-    return ModesResult(
+    result = ModesResult(
         x,
         converged=bool(converged),
         reason=reason_for(complete, worst, rtol) if certain or not complete else _UNRESOLVED,
@@ -81,9 +101,10 @@ def overlap_modes(sign: Solver, Q: WilsonOperator, count: int, rtol: float, max_
         chiralities=Q.comm.agree(Q.comm.sum([np.vdot(u, D.times_gamma5(u)).real for u in x])),
         topological_charge=first.zeros - second.zeros if certain else None,
     )
+    return result, complete and (not certain or min(first.zeros, second.zeros) > 0)
 
 
-_UNRESOLVED = "the first non-zero mode cannot be told from a zero mode; a smaller rtol may help"
+_UNRESOLVED = "the first non-zero mode cannot be told from a zero mode"
 
 
 class _Overlap:

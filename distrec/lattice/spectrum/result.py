@@ -38,7 +38,7 @@ class ModesResult(Result):
 
 def reason_for(complete: bool, residual: float, rtol: float) -> str:
     if not complete:
-        return "the search did not end within max_steps, or the memory"
+        return "the search needs a larger max_steps, or the room that a larger count gives"
     return "converged" if residual <= rtol else "rounding errors exceed rtol for these modes"
 
 
