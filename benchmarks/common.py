@@ -124,6 +124,7 @@ def run_job(ranks: int = 1, *, release: bool = False, keep: int | None = None, *
         path.write_text("".join(f"{name} = {_toml(table)}\n" for name, table in job.items()))
         log = python("-m", "distrec.run", path, ranks=ranks, release=release, statuses=(0, 3))
         rows = [json.loads(line) for line in Path(folder, "out/results.jsonl").read_text().splitlines()]
+        print(log, file=sys.stderr, flush=True)
         number, unit = re.findall(r"Peak memory on rank 0: ([\d.]+) (.B)", log)[0]
         x = None if keep is None else np.load(Path(folder, f"out/x_{keep:04d}.npy"))
         return Run(

@@ -48,6 +48,7 @@ def test_objects_of_over_2_gib_cross_ranks():
 def test_every_collective_of_a_solve_is_counted(comm):
     """The scaling model is fed with this count."""
     calls, Q = [], WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3)
+    Q.compiled().single()  # its halo needs the real communicator
 
     class Counting:
         def __getattr__(self, name):

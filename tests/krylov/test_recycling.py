@@ -161,14 +161,14 @@ def test_short_recurrences_with_and_without_room_for_the_basis():
     assert twice.matvecs == stored.matvecs + stored.steps
 
 
-def at_mu_zero(roughnesses):
+def at_mu_zero(roughnesses, **settings):
     """The results with and without recycling, for a problem on each of these 4^4 fields."""
     operators = {
         roughness: WilsonOperator(read_gauge(links((4, 4, 4, 4), roughness)), mass=-1.4) for roughness in roughnesses
     }
     return (
         [solver.apply(operators[roughness], gaussian((4, 4, 4, 4, 4, 3), i)) for i, roughness in enumerate(roughnesses)]
-        for solver in (RecycledFOM("sign"), RecycledFOM("sign", recycle=0))
+        for solver in (RecycledFOM("sign", **settings), RecycledFOM("sign", recycle=0, **settings))
     )
 
 
@@ -183,7 +183,8 @@ def test_hermitian_problems_that_gain_nothing_end_up_with_the_very_steps_of_lanc
 
 
 def test_harder_hermitian_problems_are_recycled_even_after_a_run_of_single_ones():
-    recycled, plain = at_mu_zero([0.5, 0.51, *[0.25] * 9])
+    """With single precision, Lanczos would be as fast."""
+    recycled, plain = at_mu_zero([0.5, 0.51, *[0.25] * 9], precision="double")
     assert recycled[-1].matvecs < 0.8 * plain[-1].matvecs
     assert relative_error(recycled[-1].x, plain[-1].x) < 2e-10
 
@@ -231,11 +232,15 @@ def test_saving_after_each_problem_changes_no_step_even_after_an_easy_source(tmp
 
 
 def test_loaded_solver_gives_up_a_poor_space_when_the_saved_one_would(tmp_path):
-    Q, solver, used = WilsonOperator(read_gauge(links((4, 4, 4, 4), 0.35)), mass=-1.4), RecycledFOM("sign"), []
+    Q, solver, used = (
+        WilsonOperator(read_gauge(links((4, 4, 4, 4), 0.35)), mass=-1.4),
+        RecycledFOM("sign", precision="double"),
+        [],
+    )
     solver.apply(Q, Q.random(10))
     for seed in range(11, 19):
         solver.save(tmp_path / "space")
-        other = RecycledFOM("sign")
+        other = RecycledFOM("sign", precision="double")
         other.load(tmp_path / "space", Q)
         original, loaded = solver.apply(Q, Q.random(seed)), other.apply(Q, Q.random(seed))
         assert (loaded.steps, loaded.recycled) == (original.steps, original.recycled)

@@ -38,7 +38,10 @@ def vectors_needed(count: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class _Sector:
-    """The lowest eigenpairs of A in one chirality. The first `zeros` are zero modes."""
+    """The lowest eigenpairs of A in one chirality. The first `zeros` are zero modes.
+
+    `residual` is the largest that they have.
+    """
 
     chirality: int
     values: Array
@@ -46,6 +49,7 @@ class _Sector:
     zeros: int
     complete: bool
     steps: int
+    residual: float
 
 
 class _SignFailed(CollectiveError):
@@ -88,7 +92,8 @@ def _attempt(
 
     complete, worst = first.complete and second.complete, Q.comm.agree(float(residuals.max()))
     lowest = [np.abs(sector.values[sector.zeros :][:1]) for sector in (first, second)]
-    certain = complete and abs(lowest[0][0] - lowest[1][0]) < 2 * D.noise < 0.5 * min(lowest)[0]
+    slack = 2 * D.noise + first.residual + second.residual
+    certain = complete and abs(lowest[0][0] - lowest[1][0]) < slack < 0.5 * min(lowest)[0]
     converged = certain and worst <= rtol
     result = ModesResult(
         x,
@@ -163,7 +168,7 @@ def _search(D: _Overlap, chirality: int, modes: int, count: int, rtol: float, ma
     storage = aligned_empty((min(count + _SPARE_VECTORS, A.global_size // 4), A.size))
     solver = KrylovSchur(A, A.random(8), storage, _remoteness)
     wanted, complete = converge_completely(solver, demand, max(max_steps, 1))
-    U = solver.keep(wanted)
+    residual, U = float(solver.residuals[:wanted].max()), solver.keep(wanted)
     T = solver.arnoldi.H[:-1]
     values, X = A.comm.agree(np.linalg.eig(T))
     order = np.argsort(_remoteness(values))
@@ -173,7 +178,9 @@ def _search(D: _Overlap, chirality: int, modes: int, count: int, rtol: float, ma
     X[:, :kept] = A.comm.agree(np.linalg.qr(X[:, :kept])[0])
     for part in chunks(A.size):
         U[:, part] = combine(part, X, U)
-    return _Sector(chirality, values.real if D.Q.hermitian else values, U.copy(), zeros, complete, solver.steps)
+    return _Sector(
+        chirality, values.real if D.Q.hermitian else values, U.copy(), zeros, complete, solver.steps, residual
+    )
 
 
 def _modes_of_D(D: _Overlap, first: _Sector, second: _Sector, count: int) -> tuple[Array, Array]:
