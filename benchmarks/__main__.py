@@ -10,7 +10,7 @@ from benchmarks.common import ROOT, machine
 from distrec.comm import petsc
 
 NAMES = ("release", "short", "stencil", "peers", "zolotarev", "recycling", "overlap", "propagator")
-NAMES += ("masses", "physics", "laplace", "large", "files", "scaling")
+NAMES += ("masses", "physics", "exponential", "laplace", "large", "files", "scaling")
 PAGE = ROOT / "docs" / "performance.md"
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

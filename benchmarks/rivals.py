@@ -43,7 +43,7 @@ def scipy_rival(A: Any, f: Callable[[Array], Array], hermitian: bool = False) ->
 
 
 def slepc_rival(mat: Any, function: str) -> Rival | None:
-    """MFN for "invsqrt" or "log", or None without slepc4py. Debian keeps that off the default path."""
+    """MFN for "invsqrt", "log" or "exp", or None without slepc4py. Debian keeps that off the default path."""
     petsc.load()
     sys.path += map(str, Path("/usr/lib/slepcdir").glob("*/*complex/lib/python3/dist-packages"))
     try:
@@ -54,7 +54,7 @@ def slepc_rival(mat: Any, function: str) -> Rival | None:
     def solve(b: Array, restart: int, tolerance: float, late: Callable[[], bool]) -> Array:
         mfn, (x, y) = SLEPc.MFN().create(mat.comm), mat.createVecs()
         mfn.setOperator(mat)
-        mfn.getFN().setType({"invsqrt": SLEPc.FN.Type.INVSQRT, "log": SLEPc.FN.Type.LOG}[function])
+        mfn.getFN().setType(getattr(SLEPc.FN.Type, function.upper()))
         mfn.setDimensions(restart)
         mfn.setTolerances(tolerance, _MOST_STEPS // restart)
         mfn.setMonitor(lambda *_: late() and mfn.setTolerances(tolerance, 1))

@@ -33,7 +33,8 @@ LAYERS = [
 ROOMS = {
     "krylov": [
         *("algebra", "bases", "functions", "linear", "settings", "policy", "polynomial", "rfom"),
-        *("result", "error_budget", "workspace", "snapshot", "deflation", "stopping", "method", "solver"),
+        *("result", "error_budget", "workspace", "snapshot", "deflation", "stopping", "method"),
+        *("exponential", "solver"),
     ],
     "lattice": ["gauge", "dirac", "overlap", "quarks", "spectrum"],
 }

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+import scipy.sparse
 
 from distrec.arrays import Array
 from distrec.comm import petsc
@@ -24,12 +24,17 @@ def _is_petsc(item: Any, kind: str) -> bool:
     return "petsc4py.PETSc" in sys.modules and isinstance(item, getattr(petsc.load(), kind))
 
 
+def _only_multiplies(A: Any) -> bool:
+    has_entries = scipy.sparse.issparse(A) or hasattr(A, "__array__")
+    return hasattr(A, "shape") and (hasattr(A, "matvec") or (hasattr(A, "__matmul__") and not has_entries))
+
+
 @contextlib.contextmanager
 def adapted(A: Any) -> Iterator[MatrixOperator | WilsonOperator]:
     if isinstance(A, WilsonOperator | MatrixOperator):
         yield A
         return
-    operator = Distributed(A) if _is_petsc(A, "Mat") else Implicit(A) if isinstance(A, LinearOperator) else Explicit(A)
+    operator = Distributed(A) if _is_petsc(A, "Mat") else Implicit(A) if _only_multiplies(A) else Explicit(A)
     try:
         yield operator
     except InputError:
@@ -54,8 +59,20 @@ def as_vector(operator: MatrixOperator | WilsonOperator, b: Any, what: str = "b"
     return layout.to_vector(field.reshape(layout.shape), np.result_type(*layout.comm.gather(dtype)))
 
 
+def columns_of(layout: Layout, b: Any) -> list[Array] | None:
+    """Those of a block of shape (n, k) with k > 1, or None for anything else. Collective."""
+    shape = () if _is_petsc(b, "Vec") else np.shape(b)
+    count = shape[1] if len(shape) == 2 and shape[0] == layout.size else 1
+    if len(counts := set(layout.comm.gather(count))) > 1:
+        raise InputError(f"b has {min(counts)} columns on one rank, and {max(counts)} on another.")
+    return list(np.asarray(b.toarray() if hasattr(b, "toarray") else b).T) if count > 1 else None
+
+
 def like(b: Any, layout: Layout, x: Array) -> Any:
-    """The solver's vector as the kind of thing that b is. Collective."""
+    """The solver's vector as the kind of thing that b is, or a stack of them as an array or a list. Collective."""
+    if x.ndim > 1:
+        each = [like(b, layout, vector) for vector in x]
+        return each if _is_petsc(b, "Vec") else np.array(each)
     if not _is_petsc(b, "Vec"):
         return np.ascontiguousarray(layout.to_field(x)).reshape(np.shape(b))
     petsc.require(x.dtype, layout.global_size, "the result")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distrec.api.convert import adapted, as_vector, checked_count, like, warn_if_missed
+from distrec.api.convert import adapted, as_vector, checked_count, columns_of, like, warn_if_missed
 from distrec.arrays import Array
 from distrec.comm.launch import limit_blas_threads, shares_node
 from distrec.comm.layout import Layout
@@ -18,7 +18,7 @@ from distrec.krylov import snapshot
 from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.named import NAMED, Sign
 from distrec.krylov.functions.user_defined import Dense
-from distrec.krylov.result import Result
+from distrec.krylov.result import Result, merged
 from distrec.krylov.rfom.recycled_space import orthonormal_basis
 from distrec.krylov.settings import Settings
 from distrec.krylov.solver import Solver
@@ -73,17 +73,20 @@ class RecycledFOM:
 
         Parameters
         ----------
-        A : array, sparse array, LinearOperator, PETSc Mat or WilsonOperator
+        A : array, sparse array, PETSc Mat, WilsonOperator, or any object with `shape` and `matvec` or `@`
             A square matrix. Whatever its type, the work is done in double precision.
         b : array or PETSc Vec
-            A vector; a Vec for a Mat; this rank's block of a spinor field for a WilsonOperator.
+            A vector, or a block of shape (n, k); a Vec for a Mat; this rank's part of a spinor field for a
+            WilsonOperator.
         U : array of shape (n, k), or a sequence of vectors like b, optional
             Any vectors to use as the recycled space of this problem, in place of the solver's own.
 
         Returns
         -------
         Result
-            Its `x` is of the same kind and shape as b. It is real if A, b and f are.
+            Its `x` is of the same kind and shape as b. It is real if A, b and f are. For `Exp` with a sequence of
+            times it has a first axis over them, or is a list of Vecs. With several columns or times, `converged` and
+            `error_estimate` are those of the worst, and the costs are sums.
 
         Raises
         ------
@@ -100,12 +103,16 @@ class RecycledFOM:
             layout = operator.layout
             if self._layout is None and shares_node(layout.comm):
                 limit_blas_threads(layout.comm)
-            vector = as_vector(operator, b)
+            columns = columns_of(layout, b)
+            vectors = [as_vector(operator, column) for column in columns or [b]]
             if U is not None:
                 self._solver.recycler.give(self._basis(operator, U))
-            result = self._solver.solve(operator, vector)
+            with self._solver.expecting(len(vectors)):
+                results = [self._solver.solve(operator, vector) for vector in vectors]
         self._layout = layout
-        return warn_if_missed(replace(result, x=like(b, layout, result.x)))
+        if columns:
+            return warn_if_missed(merged(results, np.stack([like(columns[0], layout, r.x) for r in results], axis=-1)))
+        return warn_if_missed(replace(results[0], x=like(b, layout, results[0].x)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the recycled space to a file, which any number of ranks can load.

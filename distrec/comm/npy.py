@@ -39,7 +39,7 @@ def read_header(path: Path) -> Header:
             header = Header(path, shape, fortran_order, dtype, file.tell())
         except (ValueError, SyntaxError, TypeError, tokenize.TokenError):
             raise InputError(f"{path} is not a .npy file, as numpy.save writes them.") from None
-    if header.dtype.kind not in "iufc":
+    if header.dtype.kind not in "biufc":
         raise InputError(f"{path} holds {header.dtype}, not numbers.")
     size, needed = path.stat().st_size, header.offset + math.prod(header.shape) * header.dtype.itemsize
     if size < needed:

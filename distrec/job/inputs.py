@@ -10,14 +10,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from distrec.comm import npy
 from distrec.comm.decomposition import spell
 from distrec.errors import InputError, Mistakes
+from distrec.job.source_files import SourceFile, inspect
 from distrec.job.spec import Job, read_job
 from distrec.lattice.gauge.formats import detect
 from distrec.lattice.quarks.sources import COLUMNS
 from distrec.lattice.spectrum.result import check_count
 from distrec.matrices.files import read_matrix
+from distrec.matrices.text import with_plain_spaces
 from distrec.validation import is_path
 
 # A gauge file of up to this many pieces is hashed whole. Of a larger one, this many are, evenly spaced.
@@ -36,7 +37,7 @@ class Inputs:
         That of a whole source or result.
     entries_per_row : float
         Of the fullest general matrix.
-    source_files : tuple of (npy.Header, int)
+    source_files : tuple of (SourceFile, int)
         Each source's file, and its place there.
     """
 
@@ -46,7 +47,7 @@ class Inputs:
     shape: tuple[int, ...]
     real: bool
     entries_per_row: float
-    source_files: tuple[tuple[npy.Header, int], ...]
+    source_files: tuple[tuple[SourceFile, int], ...]
 
     @property
     def lattice(self) -> tuple[int, ...]:
@@ -82,7 +83,7 @@ class Inputs:
 
     def checksums(self) -> dict[str, list[dict[str, str]]]:
         """For run.json: those of the matrix files, and of each source's file."""
-        groups = {"matrices": self.matrix_files, "sources": [header.path for header, _ in self.source_files]}
+        groups = {"matrices": self.matrix_files, "sources": [file.path for file, _ in self.source_files]}
         fields = self.matrix_files if self.job.operator.kind == "wilson" else ()
         sums = {path: _checksum(path, path in fields) for path in {path for paths in groups.values() for path in paths}}
         return {name: [{"path": str(path), "checksum": sums[path]} for path in paths] for name, paths in groups.items()}
@@ -118,8 +119,9 @@ def survey(path: Path) -> Inputs:
     source_files = []
     for file in _expand(folder, job.sources.path, "sources.path", mistakes):
         with mistakes:
-            header = npy.read_header(file)
-            source_files += [(header, i) for i in range(_sources_in(header, shape, operator.shape) if shape else 0)]
+            if shape:
+                found = inspect(file, job.sources, shape, operator.shape)
+                source_files += [(found, i) for i in range(found.count)]
     inputs = Inputs(job, folder, tuple(matrix_files), shape, real, entries, tuple(source_files[: job.sources.count]))
     if shape and (source_files or job.sources.kind != "file"):
         with mistakes:
@@ -156,27 +158,10 @@ def _expand(folder: Path, patterns: tuple[str, ...], key: str, mistakes: Mistake
                 what = (
                     "is not a file" if matches else "matches no file" if glob.escape(name) != name else "does not exist"
                 )
-                raise InputError(f"{key}: {folder / name} {what}. Paths are relative to the job file.")
+                odd = " Its name has a non-breaking or invisible space." * (with_plain_spaces(name) != name)
+                raise InputError(f"{key}: {folder / name} {what}.{odd} Paths are relative to the job file.")
             found += files
     return found
-
-
-def _sources_in(header: npy.Header, shape: tuple[int, ...], grid: tuple[int, ...]) -> int:
-    """One source, or a stack of them. A vector may be a column, or for the Laplacian have its grid's axes."""
-    forms = [shape, (*shape, 1), grid[::-1]] if len(shape) == 1 else [shape, (math.prod(shape),)]
-    forms = [
-        form
-        for form in forms
-        if form and not (header.fortran_order and sum(n > 1 for n in form) != sum(n > 1 for n in shape))
-    ]
-    if header.shape in forms:
-        return 1
-    if header.shape[1:] in forms and header.shape[0]:
-        return header.shape[0]
-    raise InputError(
-        f"sources.path: {header.path} has shape {header.shape}, but the operator needs {shape}, "
-        f"or {('count', *shape)} for several sources.".replace("'", "")
-    )
 
 
 def _check_sources(inputs: Inputs, in_files: int) -> None:

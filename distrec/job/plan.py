@@ -99,7 +99,7 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
     """`machine_budget` is the memory that a rank can have, where that is known."""
     job, n = inputs.job, math.prod(inputs.shape)
     operator, settings = job.operator, job.solver
-    item = 8 if inputs.real and not any(header.dtype.kind == "c" for header, _ in inputs.source_files) else 16
+    item = 8 if inputs.real and not any(file.is_complex for file, _ in inputs.source_files) else 16
     grid, halo, optional = None, 0, 0
     if operator.kind == "wilson":
         grid = choose_grid(inputs.lattice, ranks, operator.grid)
@@ -132,7 +132,7 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
     set_up = max(set_up, krylov_schur.LEFTMOST_BASIS + 3 if operator.kappa_factor else 0)
     vectors = max(_WORK_IN_USE + basis + kept + outer, set_up)
     stored = 2 * allowance.recycled + 1 + 2 * outer
-    fields = job.function.count if job.function.name == "modes" else systems or 1
+    fields = job.function.count if job.function.name == "modes" else systems or len(job.function.times or [0])
     fields *= job.output.vectors + bool(job.output.propagator)
     return Plan(
         inputs,
@@ -156,10 +156,12 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
 
 
 def _beside_the_solver(inputs: Inputs) -> int:
-    """The vectors of a search for modes, or of a propagator and its copy for a file."""
+    """The vectors of a search for modes, of exp at several times, or of a propagator and its copy for a file."""
     job, function = inputs.job, inputs.job.function
     if function.name == "modes":
         return (kernel if function.of == "kernel" else overlap).vectors_needed(function.count) + function.count
+    if function.times:
+        return 4 * len(function.times)
     return COLUMNS * (2 if job.output.propagator else bool(function.masses and inputs.has_columns))
 
 

@@ -5,14 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from distrec.arrays import Array
-from distrec.comm import npy
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition, choose_grid
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
+from distrec.job.source_files import InFiles
 from distrec.lattice.dirac.critical_kappa import critical_kappa
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.gauge.field import GaugeField
@@ -37,7 +35,10 @@ class Matrix:
     def of(cls, inputs: Inputs, number: int, operator: MatrixOperator | WilsonOperator, **facts: Any) -> "Matrix":
         spec = inputs.job.sources
         return cls(
-            number, operator, _InFiles(inputs, operator) if spec.kind == "file" else Sources(spec, operator), facts
+            number,
+            operator,
+            InFiles(inputs.source_files, operator.layout) if spec.kind == "file" else Sources(spec, operator),
+            facts,
         )
 
 
@@ -107,20 +108,3 @@ def _gauge_field(comm: Communicator, inputs: Inputs, path: Path, say: Callable[[
     for note in loaded.notes:
         say(f"note: {path}: {note}")
     return loaded.gauge if whole else tiled(loaded.gauge, block)
-
-
-class _InFiles(Sequence[Array]):
-    """This rank's blocks of the sources in a job's files. Taking one is collective."""
-
-    def __init__(self, inputs: Inputs, operator: MatrixOperator | WilsonOperator) -> None:
-        self._places, self._layout = inputs.source_files, operator.layout
-
-    def __len__(self) -> int:
-        return len(self._places)
-
-    def __getitem__(self, number: Any) -> Any:
-        header, place = self._places[number]
-        block = npy.read(self._layout, header, place)
-        if not all(self._layout.comm.gather(bool(np.isfinite(block).all()))):
-            raise InputError(f"{header.path}: source {place} has entries that are NaN or infinite.")
-        return block

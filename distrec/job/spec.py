@@ -1,6 +1,5 @@
 """The job file. docs/job-file.md describes each key."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Callable
@@ -18,15 +17,12 @@ from distrec.lattice.gauge.smearing import Smearing
 from distrec.lattice.overlap.masses import Masses, check_masses
 from distrec.lattice.overlap.settings import OverlapSettings, check_rho
 from distrec.lattice.quarks.source_spec import SourceSpec
+from distrec.matrices.text import encoding_of, with_plain_spaces
 from distrec.validation import AnyCase, Complex, Count, Extents, Model, Natural, Paths, Positive, Real, Table, validate
 
-_ENCODINGS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _LONGEST_JOB = 1 << 24
+# A string of any of TOML's four kinds, or a comment.
+_VERBATIM = re.compile(r'''("""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)''')
 
 
 def _upper_case(value: Any) -> Any:
@@ -110,6 +106,7 @@ class FunctionSpec(Table):
         Literal["sign", "invsqrt", "sqrt", "log", "inv", "exp", "power", "overlap", "overlap-solve", "modes"], AnyCase
     ]
     t: Complex = 1 + 0j
+    times: Annotated[tuple[Complex, ...], Field(min_length=1)] | None = None
     exponent: Real = 0.0
     rho: Real | None = None
     masses: Masses | None = None
@@ -121,7 +118,7 @@ class FunctionSpec(Table):
     required: ClassVar = {"power": ("exponent",), "overlap": ("rho",)}
     allowed: ClassVar = {
         **dict.fromkeys([*NAMED, *required], ()),
-        "exp": ("t",),
+        "exp": ("t", "times"),
         "overlap-solve": ("rho", "masses", "subtract_contact"),
         "modes": ("of", "count"),
     }
@@ -134,10 +131,11 @@ class FunctionSpec(Table):
                 found.append('name = "overlap-solve" needs rho or masses' + ", but not both" * ("rho" in given))
             elif "rho" in given and "subtract_contact" in given:
                 found.append("subtract_contact has a meaning only with masses")
-        return found
+        return found + ["give t or times, but not both"] * ("t" in given and "times" in given)
 
     def filled_in(self) -> dict[str, Any]:
-        return {key: value for key, value in super().filled_in().items() if self.masses or key != "subtract_contact"}
+        idle = {"subtract_contact": not self.masses, "t": self.times}
+        return {key: value for key, value in super().filled_in().items() if not idle.get(key)}
 
     @pydantic.field_validator("rho")
     @classmethod
@@ -153,7 +151,7 @@ class FunctionSpec(Table):
     def function(self) -> Function | Sign:
         """The function of the matrix, which for the overlap operator is the sign inside it."""
         if self.name in ("exp", "power"):
-            return Exp(self.t) if self.name == "exp" else Power(self.exponent)
+            return Exp(self.times or self.t) if self.name == "exp" else Power(self.exponent)
         return Sign() if self.needs_kernel else NAMED[self.name]
 
 
@@ -216,23 +214,22 @@ def read_job(path: Path, look_further: Callable[[Any, Mistakes], None] | None = 
 
 
 def _decode(path: Path, data: bytes) -> str:
-    """The text, however an editor saved it."""
-    encoding = next((name for mark, name in _ENCODINGS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    """The text, however an editor saved it. Outside strings, a non-breaking space becomes a plain one."""
+    text = data.decode(encoding_of(data), errors="replace").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     for number, line in enumerate(text.split("\n"), 1):
         # A legacy code page does no harm in a comment. In a path it would be a guess.
         if "\ufffd" in re.sub(r"""#[^"']*$|^\s*#.*""", "", line):
-            raise InputError(f"{path}, line {number}: this is not text in UTF-8 or UTF-16. Save the job file as UTF-8.")
-    return text
+            space = b"\xa0" in b"".join(data.splitlines()[number - 1 : number])
+            what = "this non-breaking space" if space else "this"
+            raise InputError(f"{path}, line {number}: {what} is not text in UTF-8 or UTF-16. Save the file as UTF-8.")
+    return "".join(part if i % 2 else with_plain_spaces(part) for i, part in enumerate(_VERBATIM.split(text)))
 
 
 def _hint(text: str, error: str) -> str:
     number = re.search(r"line (\d+)", error)
     line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
     for pattern, advice in (
-        (r"[\u201c\u201d\u2018\u2019\u2212\u00a0]", "Use plain quotes, minus signs and spaces."),
+        (r"[\u201c\u201d\u2018\u2019\u2212]", "Use plain quotes and minus signs."),
         (r"\\", "Write paths with forward slashes."),
         (r"=\s*[-+]?\d+,\d", "Use a decimal point."),
         (r"=\s*[-+]?(\.\d|\d+\.(\s|$|[eE]))", "A number needs a digit on each side of its point."),

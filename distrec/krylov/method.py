@@ -1,6 +1,7 @@
 """Recycled FOM for one problem, from b to the result."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from distrec.arrays import Array
@@ -10,6 +11,7 @@ from distrec.krylov.policy.choice import Policy
 from distrec.krylov.policy.records import Outcome, Problem, Use
 from distrec.krylov.polynomial.transform import Transform
 from distrec.krylov.result import Result
+from distrec.krylov.rfom.error_estimate import Approximation
 from distrec.krylov.rfom.process import Process
 from distrec.krylov.rfom.recycler import Recycler
 from distrec.krylov.settings import Settings
@@ -31,11 +33,20 @@ class TooRough(CollectiveError):
     """The steps in single precision have kept a result from its tolerance, so it has to be computed again."""
 
 
-def recycled_fom(shared: Shared, transform: Transform, b: Array, budget: ErrorBudget, *, last: bool) -> Result:
+def recycled_fom(
+    shared: Shared,
+    transform: Transform,
+    b: Array,
+    budget: ErrorBudget,
+    *,
+    last: bool,
+    witness: Callable[[Approximation], None] | None = None,
+) -> Result:
     """f(A) b for |b| = 1, as after(W g(W* B W) W* before(b)) with an orthonormal basis W of U + K_j. Collective.
 
     `transform` has the matrix B and the function g, on which Krylov methods converge faster than on A and f.
-    `last` says that no further problem will have this matrix.
+    `last` says that no further problem will have this matrix. `witness` gets the accepted approximation while its
+    basis is still there.
     """
     settings, policy, recycler = shared.settings, shared.policy, shared.recycler
 
@@ -63,10 +74,12 @@ def recycled_fom(shared: Shared, transform: Transform, b: Array, budget: ErrorBu
     if process.finish() and test.missed_by_rounding:
         raise TooRough
     result = test.result(length)
+    if witness:
+        witness(test.accepted)
 
     # Update U, if the policy wants that: the next problem gets the k Ritz vectors that matter most to g.
     outcome = Outcome(result.steps, result.restarts, test.tolerance, result.degree, result.recycled, recycler.held)
-    recycler.update(test.projection, transform.g, policy.review(problem, schedule, outcome))
+    recycler.update(test.accepted.projection, transform.g, policy.review(problem, schedule, outcome))
     return result
 
 

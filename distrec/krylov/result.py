@@ -1,7 +1,7 @@
 """What a solve returns, and the count of what it cost."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
@@ -12,6 +12,9 @@ from distrec.timing import PHASES
 R = TypeVar("R", bound="Result")
 
 REPORTED_RITZ_VALUES = 16
+
+ROUNDING_EXCEEDS = "rounding errors exceed rtol for this matrix"
+OVERFLOWS, UNDERFLOWS = "the result overflows double precision", "the result underflows double precision"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,20 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """All fields but `x`."""
         return {item.name: getattr(self, item.name) for item in fields(self) if item.name != "x"}
+
+
+def merged(results: Sequence[R], x: Any) -> R:
+    """One result for several: the worst of them, with the costs of all, and with this x."""
+    worst = max(results, key=lambda result: (result.converged is False, result.error_estimate))
+    sums: dict[str, Any] = {
+        key: sum(getattr(each, key) for each in results) for key in ("steps", "matvecs", "reductions", "seconds")
+    }
+    most: dict[str, Any] = {
+        key: max(getattr(each, key) for each in results) for key in ("degree", "recycled", "restarts")
+    }
+    phases = {name: sum(each.phases[name] for each in results) for name in worst.phases}
+    ritz_values = worst.ritz_values or results[-1].ritz_values
+    return replace(worst, x=x, index=results[0].index, phases=phases, ritz_values=ritz_values, **sums, **most)
 
 
 class Account:

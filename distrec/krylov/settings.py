@@ -9,6 +9,8 @@ from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.named import Sign, takes_polynomial
 from distrec.validation import AnyCase, Bytes, Complex, Count, Model, Natural, Positive, one_message
 
+_MAX_STEPS, _TERMS_PER_STEP = 20000, 100
+
 
 class Circle(Model):
     center: Complex
@@ -23,7 +25,7 @@ class Settings(Model):
     recycle: Annotated[Natural | Literal["auto"], AnyCase, one_message('"auto" or an integer from 0 up')] = "auto"
     extraction: Annotated[Literal["ritz", "harmonic"], AnyCase] = "ritz"
     steps: Count | None = None
-    max_steps: Count = 20000
+    max_steps: Count = _MAX_STEPS
     max_basis: Annotated[Count, pydantic.Field(ge=3)] | None = None
     memory: Bytes | None = None
     degree: Annotated[
@@ -67,6 +69,16 @@ class Settings(Model):
     def leaves_method_open(self) -> bool:
         """Whether the user has chosen nothing that only rFOM has."""
         return (self.method, self.recycle, self.degree, self.steps) == ("rfom", "auto", "auto", None)
+
+    @property
+    def asks_for_rfom(self) -> bool:
+        """Whether the user has chosen something that a series for the exponential would pass over."""
+        return self.method != "rfom" or self.recycle not in ("auto", 0) or bool(self.steps or self.max_basis)
+
+    @property
+    def most_terms(self) -> int:
+        """Of a series. They are cheap, so there may be more than steps, unless the user has lowered those."""
+        return self.max_steps * (1 if self.max_steps < _MAX_STEPS else _TERMS_PER_STEP)
 
     @property
     def most_steps(self) -> int:

@@ -1,5 +1,10 @@
 """The solver for a sequence of problems f(A)b."""
 
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from distrec.arrays import Array
@@ -13,14 +18,15 @@ from distrec.krylov.algebra.precision import SingleError
 from distrec.krylov.deflation.deflator import Deflator
 from distrec.krylov.deflation.modes import Modes
 from distrec.krylov.error_budget import ErrorBudget
+from distrec.krylov.exponential.solver import Exponential
 from distrec.krylov.functions.base import Function, OutsideDomain
-from distrec.krylov.functions.named import Sign
+from distrec.krylov.functions.named import Exp, Sign
 from distrec.krylov.method import Shared, TooRough, recycled_fom
 from distrec.krylov.policy.choice import Policy
 from distrec.krylov.polynomial.guard import safe_polynomial
 from distrec.krylov.polynomial.interpolant import Polynomial
 from distrec.krylov.polynomial.transform import preconditioned_operator, transform
-from distrec.krylov.result import Account, Result
+from distrec.krylov.result import UNDERFLOWS, Account, Result
 from distrec.krylov.rfom.domain import explain
 from distrec.krylov.rfom.recycled_space import RecycledSpace
 from distrec.krylov.rfom.recycler import Recycler
@@ -28,12 +34,15 @@ from distrec.krylov.settings import Settings
 from distrec.krylov.snapshot import Snapshot
 from distrec.krylov.workspace import Workspace
 
+# A vector with no entry above this has lost digits to underflow.
+_SMALLEST = 1e-305
+
 
 class Solver:
     """f(A)b for one function and any number of operators and vectors, in turn. All methods are collective.
 
-    It notices when the matrix changes, and keeps what lasts between problems. Each is solved by `recycled_fom`, or
-    in a long sequence of sign functions by the `Deflator`.
+    It notices when the matrix changes, and keeps what lasts between problems. Each is solved by `recycled_fom`, in
+    a long sequence of sign functions by the `Deflator`, and for exp by the `Exponential`.
 
     Parameters
     ----------
@@ -53,6 +62,7 @@ class Solver:
         # What is known of the last matrix.
         self._fingerprint: Fingerprint | None = None
         self._timed: Timed | None = None
+        self._exponential: Exponential | None = None
         self._hermitian, self._solved = False, 0
         self._set_polynomial(None, chosen=False)
 
@@ -69,11 +79,18 @@ class Solver:
             timed = self._adopt(A, b.dtype)
             result = self._solve(timed, b, budget) if scale else self._zero(b)
             self._solved += 1
-            with np.errstate(over="ignore", invalid="ignore"):
-                np.multiply(result.x, scale, out=result.x)
-            if scale > 1 and not all(A.comm.gather(bool(np.isfinite(result.x).all()))):
-                raise InputError("f(A)b overflows double precision. Scale b down.")
+            result = _rescaled(A.comm, result, scale)
         return self._account.settle(result)
+
+    @contextlib.contextmanager
+    def expecting(self, problems: int) -> Iterator[None]:
+        """Within the block, each problem that `count` announced stands for so many."""
+        count = self._count
+        self._count = count and count * problems
+        try:
+            yield
+        finally:
+            self._count = count
 
     def serve_outer_solver(self, systems: int = 1) -> None:
         """Leave memory for one with so many linear systems, and expect any number of problems from it."""
@@ -110,6 +127,7 @@ class Solver:
                 return False
             self._fingerprint, self._hermitian, self._solved = fingerprint, A.hermitian, snapshot.solved
             self._set_polynomial(snapshot.q, chosen=snapshot.q_is_chosen)
+            self._exponential = None
             self.recycler.resume(snapshot.space, snapshot.stale)
             self.policy.recycling.resume(snapshot.record)
             self._deflator.resume(A, snapshot.parts)
@@ -124,13 +142,14 @@ class Solver:
     def _context(self) -> str:
         return f"{self.f.name}, degree {self.settings.forced_degree}"
 
-    def _adopt(self, A: Operator, dtype: np.dtype) -> Operator:
+    def _adopt(self, A: Operator, dtype: np.dtype) -> Timed:
         """Prepare for a matrix, unless it is the last one again."""
         fingerprint = Fingerprint(A, self._fingerprint)
         if fingerprint.changed:
             self._fingerprint, self._hermitian, self._solved = None, A.hermitian, 0
             self._set_polynomial(None, chosen=False)
             self._deflator.forget()
+            self._exponential = None
             if not self.policy.matrix_changed(self.recycler.has_U):
                 self.recycler.drop()
             self.recycler.operator_changed()
@@ -139,8 +158,11 @@ class Solver:
         self._fingerprint = fingerprint
         return timed
 
-    def _solve(self, A: Operator, b: Array, budget: ErrorBudget) -> Result:
+    def _solve(self, A: Timed, b: Array, budget: ErrorBudget) -> Result:
         remaining = self._count - self._solved if self._count and self._solved < self._count else None
+        if isinstance(self.f, Exp):
+            self._exponential = self._exponential or Exponential(self.f, self._shared)
+            return self._exponential.solve(A, b, budget, last=remaining == 1)
         if result := self._deflator.solve(A, b, budget.rtol, remaining):
             return result
         self._choose_polynomial(A, budget.goal)
@@ -183,4 +205,18 @@ class Solver:
         return compiled and compiled.single()
 
     def _zero(self, b: Array) -> Result:
-        return Result(b, converged=None if self.settings.steps else True, reason="b is zero")
+        x = np.array([b] * len(self.f.times)) if isinstance(self.f, Exp) and self.f.several else b
+        return Result(x, converged=None if self.settings.steps else True, reason="b is zero")
+
+
+def _rescaled(comm: Communicator, result: Result, scale: float) -> Result:
+    """The result for a b of this length, from that for length 1. It is the same array."""
+    parts = result.x.view(np.float64)
+    largest = np.max(comm.gather(np.maximum(parts.max(axis=-1, initial=0), -parts.min(axis=-1, initial=0))), axis=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        parts *= scale
+        if scale > 1 and not np.isfinite(scale * largest).all():
+            raise InputError("f(A)b overflows double precision. Scale b down.")
+        if result.converged and np.any((largest > 0) & (scale * largest < _SMALLEST)):
+            return replace(result, converged=False, reason=UNDERFLOWS, error_estimate=math.inf)
+    return result

@@ -10,11 +10,10 @@ from distrec.krylov.algebra.blocks import norm
 from distrec.krylov.algebra.operator import product
 from distrec.krylov.error_budget import ErrorBudget
 from distrec.krylov.polynomial.transform import Transform
-from distrec.krylov.result import REPORTED_RITZ_VALUES, Result
+from distrec.krylov.result import REPORTED_RITZ_VALUES, ROUNDING_EXCEEDS, Result
 from distrec.krylov.rfom import quadrature
 from distrec.krylov.rfom.error_estimate import Approximation
 from distrec.krylov.rfom.process import Process
-from distrec.krylov.rfom.projection import Projection
 from distrec.krylov.settings import Settings
 
 
@@ -60,9 +59,9 @@ class StoppingTest:
         return not self._converged and not (closed.rounding < 0.1 * self.tolerance and closed.error < math.inf)
 
     @property
-    def projection(self) -> Projection:
-        """The one that gave the result."""
-        return self._answer.closed.projection
+    def accepted(self) -> Approximation:
+        """The approximation that gave the result."""
+        return self._answer.closed
 
     def judge(self, closed: Approximation, *, last_chance: bool = False) -> None:
         """Accept an approximation that is within the budget. At the last chance, accept this step's best."""
@@ -81,7 +80,7 @@ class StoppingTest:
     def result(self, length: float) -> Result:
         """For a start vector that had this length before it was normalised."""
         answer, process, q = self._answer, self._process, self._problem.q
-        values = self.projection.small.values
+        values = self.accepted.projection.small.values
         values = values[np.argsort(self._problem.g.remoteness(values))[:REPORTED_RITZ_VALUES]]
         return Result(
             np.multiply(answer.x, length, out=answer.x),
@@ -132,5 +131,5 @@ class StoppingTest:
         if settings.uses_quadrature and error > 2 * closed.error:
             return "the quadrature is too coarse: raise nodes, or use method rfom"
         if closed.rounding > closed.truncation or closed.projection.krylov.invariant:
-            return "rounding errors exceed rtol for this matrix"
+            return ROUNDING_EXCEEDS
         return f"not converged in {steps} steps; a larger max_steps or max_basis may help"

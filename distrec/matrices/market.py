@@ -4,12 +4,8 @@ SciPy's reader stops at the first character of a number that it does not know, d
 fills a short array with zeros, all without a word.
 """
 
-import bz2
-import codecs
-import gzip
 import io
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,30 +13,39 @@ import scipy.sparse
 
 from distrec.arrays import Array
 from distrec.errors import InputError
+from distrec.matrices.text import with_plain_spaces
 
-_NUMBERS_PER_VALUE = {"pattern": 0, "integer": 1, "real": 1, "double": 1, "complex": 2}
+_NUMBERS_PER_VALUE = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}
 _MIRRORS: dict[str, np.ufunc] = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
 _HEADER = re.compile(
     rf"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+({'|'.join(_NUMBERS_PER_VALUE)})\s+"
-    rf"(general|{'|'.join(_MIRRORS)})[^\n]*\n(?:[ \t]*(?:%[^\n]*)?\n)*([^\n]*)".encode(),
+    rf"(general|{'|'.join(_MIRRORS)})[^\n]*\n(?:[ \t]*(?:%[^\n]*)?\n)*([^\n]*)",
     re.IGNORECASE,
 )
 
 
-def read(path: Path) -> Any:
-    """The matrix. Raises ValueError for a file that contradicts itself."""
-    data = _plain_text(path.read_bytes())
-    if not (header := _HEADER.match(data)):
-        raise ValueError("it does not start with a line such as `%%MatrixMarket matrix coordinate real general`")
-    form, field, symmetry, sizes = (word.decode("latin-1").lower() for word in header.groups())
-    listed = form == "coordinate"
+def recognises(head: bytes) -> bool:
+    return b"%matrixmarket" in head[:128].lower().replace(b"\0", b"")
+
+
+def parse(where: str, text: str) -> Any:
+    """The matrix. Raises ValueError for a text that contradicts itself."""
+    text = with_plain_spaces(text).strip()
+    if not (header := _HEADER.match(text)):
+        raise InputError(
+            f"{where} starts with `{text[:80].splitlines()[0]}`. distrec reads Matrix Market files that start like "
+            "`%%MatrixMarket matrix coordinate real general`."
+        )
+    form, field, symmetry, sizes = (word.lower() for word in header.groups())
+    listed, sizes = form == "coordinate", sizes.partition("%")[0]
     if not re.fullmatch(r"\s*\d+" + r"\s+\d+" * (1 + listed) + r"\s*", sizes):
-        raise ValueError(f"the line {sizes[:80]!r} does not give its sizes")
+        raise ValueError(f"the line {header[4][:80]!r} does not give its sizes")
     m, n, *stated = map(int, sizes.split())
     skipped = int(symmetry == "skew-symmetric")
     count = stated[0] if listed else m * n if symmetry == "general" else (n - skipped) * (n - skipped + 1) // 2
 
-    table = _table(path, data[header.end() :], 2 * listed + _NUMBERS_PER_VALUE[field])
+    table = _table(where, text[header.end() :], 2 * listed + _NUMBERS_PER_VALUE[field])
     if len(table) != count:
         raise ValueError(f"its header promises {count} entries, and it holds {len(table)}")
     if listed:
@@ -54,23 +59,18 @@ def read(path: Path) -> Any:
     return A if symmetry == "general" else _mirrored(A, symmetry)
 
 
-def _plain_text(data: bytes) -> bytes:
-    if data.startswith((b"\x1f\x8b", b"BZh")):
-        data = (bz2 if data.startswith(b"BZh") else gzip).decompress(data)
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
-    return data.removeprefix(codecs.BOM_UTF8).strip().replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-
-
-def _table(path: Path, body: bytes, width: int) -> Array:
-    """The entries' lines as rows of numbers. Fortran's exponent letter D is understood."""
-    body = body.translate(bytes.maketrans(b"dD", b"ee"))
-    if stray := re.search(rb"[^-+.eE0-9\s]", body):
-        line = body[body.rfind(b"\n", 0, stray.start()) + 1 :][:80].split(b"\n")[0].decode("latin-1")
-        raise InputError(f"{path}: the line {line!r} is not a list of finite numbers with decimal points.")
+def _table(where: str, body: str, width: int) -> Array:
+    """The entries' lines as rows of numbers, without comments. Fortran's exponent letter D is understood."""
+    numbers = re.sub("%.*", "", body) if "%" in body else body
+    if stray := re.search(r"[^-+.eEdD0-9\s]", numbers):
+        line = body.split("\n")[numbers.count("\n", 0, stray.start())][:80]
+        raise InputError(f"{where}: the line {line!r} is not a list of finite numbers with decimal points.")
     try:
-        table = np.loadtxt(io.BytesIO(body), ndmin=2) if body else np.zeros((0, width))
+        data = numbers.encode().translate(bytes.maketrans(b"dD", b"ee"))
+        table = np.loadtxt(io.BytesIO(data), ndmin=2) if data.strip() else np.zeros((0, width))
     except ValueError as error:
+        if word := next((word for word in numbers.split() if not _NUMBER.fullmatch(word)), None):
+            raise ValueError(f"among its entries, {word[:80]!r} is not a number") from None
         raise ValueError(f"among its entries, {str(error).partition(';')[0]}") from None
     if table.shape[1] != width:
         raise ValueError(f"its header implies {width} numbers on a line, but there are {table.shape[1]}")

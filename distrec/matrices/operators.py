@@ -1,12 +1,13 @@
 """NumPy, SciPy and PETSc matrices as operators for the solver."""
 
 import abc
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.linalg import blas
 
 from distrec import noise
 from distrec.arrays import Array
@@ -15,10 +16,11 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.layout import Layout
 from distrec.comm.region import Region
 from distrec.errors import InputError
-from distrec.krylov.algebra.operator import product
+from distrec.krylov.algebra.operator import EPS, product
+from distrec.matrices import entries
 
 # An asymmetry up to this, relative to its row, is rounding.
-_ROUNDING = 8 * np.finfo(float).eps
+_ROUNDING = 8 * EPS
 # A guess at the cost of a product about which nothing is known, in passes over a vector.
 _UNKNOWN_COST = 30.0
 
@@ -41,7 +43,7 @@ class MatrixOperator(abc.ABC):
     def __init__(self, layout: Layout, dtype: np.dtype[Any], cost: float) -> None:
         self.layout, self.comm, self.dtype, self.cost = layout, layout.comm, dtype, cost
         self.size, self.global_size = layout.size, layout.global_size
-        self.matvecs = 0
+        self.matvecs, self._entry_error = 0, EPS
 
     @abc.abstractmethod
     def _multiply(self, x: Array) -> Array:
@@ -53,9 +55,9 @@ class MatrixOperator(abc.ABC):
         if y is None:
             np.multiply(image, alpha, out=out)
             return
-        if alpha != 1:
-            image *= alpha
-        np.add(image, y if beta == 1 else np.multiply(y, beta, out=out), out=out)
+        np.multiply(y, beta, out=out)
+        if out.size:
+            out[...] = (blas.zaxpy if out.dtype.kind == "c" else blas.daxpy)(image, out, a=alpha)
 
     def _by_parts(self, x: Array) -> Array:
         """A x for a complex x and a matrix that takes only real vectors."""
@@ -67,6 +69,12 @@ class MatrixOperator(abc.ABC):
 
     def compiled(self) -> None:
         return None
+
+    def field_bound(self, direction: complex) -> float:
+        return math.inf
+
+    def entry_error(self) -> float:
+        return self._entry_error
 
     @cached_property
     def hermitian(self) -> bool:
@@ -96,6 +104,7 @@ class Explicit(MatrixOperator):
         n = A.shape[0]
         self._A = scipy.sparse.csr_array(A).astype(dtype, copy=False) if sparse else A.astype(dtype, copy=False)
         super().__init__(Layout.of_rows(comm or Communicator(), n), dtype, 4 + 2 * self._A.nnz / n if sparse else n)
+        self._entry_error = entries.rounding_of_type(A.dtype)
 
     def _multiply(self, x: Array) -> Array:
         if x.dtype == self.dtype:
@@ -105,30 +114,42 @@ class Explicit(MatrixOperator):
 
     @cached_property
     def hermitian(self) -> bool:
-        A = self._A.copy() if scipy.sparse.issparse(self._A) else self._A  # SciPy sorts indices in place
-        rows, gaps = (abs(M).max(axis=1) for M in (A, A - A.conj().T))
-        if scipy.sparse.issparse(A):
-            rows, gaps = rows.toarray(), gaps.toarray()
-        return bool(np.all(gaps <= _ROUNDING * rows))
+        return entries.is_hermitian(self._A, _ROUNDING)
+
+    def field_bound(self, direction: complex) -> float:
+        return entries.field_bound(self._A, direction)
+
+    def entry_error(self) -> float:
+        return max(self._entry_error, entries.rounding_of(self._A))
 
 
 class Implicit(MatrixOperator):
-    """A SciPy LinearOperator on one process."""
+    """Any object with a `shape`, and `matvec` or `@`, on one process. Without a `dtype`, a product tells that."""
 
-    def __init__(self, A: LinearOperator) -> None:
+    def __init__(self, A: Any) -> None:
         check_square(A.shape, "A")
-        super().__init__(Layout.of_rows(Communicator(), A.shape[0]), working_type(A.dtype, "A"), _UNKNOWN_COST)
-        self._A = A
+        self._A, self._times = A, A.matvec if hasattr(A, "matvec") else A.__matmul__
+        n, dtype = int(A.shape[0]), getattr(A, "dtype", None)
+        if not (isinstance(dtype, np.dtype | type) and np.dtype(dtype).kind in "fc"):
+            dtype = self._product(np.cos(np.arange(n))).dtype
+        super().__init__(Layout.of_rows(Communicator(), n), working_type(dtype, "A"), _UNKNOWN_COST)
+        self._entry_error = entries.rounding_of_type(dtype)
+
+    def _product(self, x: Array) -> Array:
+        image = np.asarray(self._times(x))
+        if image.size != x.size or image.size not in image.shape:
+            raise InputError(f"A has order {x.size}, but its product with a vector has shape {image.shape}.")
+        return image.reshape(-1)
 
     def _multiply(self, x: Array) -> Array:
         if x.dtype != self.dtype:
             return self._by_parts(x)
-        image = np.asarray(self._A.matvec(x.copy()))
+        image = self._product(x.copy())
         if image.dtype.kind == "c" and self.dtype.kind != "c":
-            raise InputError(f"the LinearOperator has dtype {self._A.dtype}, but its products are complex.")
+            raise InputError("the operator A has a real dtype, but its products are complex.")
         if image.dtype.kind not in "fc" or np.finfo(image.dtype).eps > np.finfo(float).eps:
             raise InputError(
-                f"the LinearOperator returns {image.dtype} for a vector of {x.dtype}. The error estimate "
+                f"the operator A returns {image.dtype} for a vector of {x.dtype}. The error estimate "
                 "relies on products in double precision."
             )
         return image.astype(self.dtype)
@@ -180,4 +201,6 @@ def from_rows(comm: Communicator, rows: Any) -> MatrixOperator:
         return Explicit(rows, comm)
     rows = scipy.sparse.csr_array(rows).astype(working_type(rows.dtype, "the matrix"), copy=False)
     cost = 4 + 2 * sum(comm.gather(rows.nnz)) / rows.shape[1]
-    return Distributed(petsc.aij(comm, rows), comm, real=rows.dtype.kind != "c", cost=cost)
+    operator = Distributed(petsc.aij(comm, rows), comm, real=rows.dtype.kind != "c", cost=cost)
+    operator._entry_error = max(comm.gather(entries.rounding_of(rows)))
+    return operator

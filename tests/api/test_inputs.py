@@ -123,7 +123,7 @@ ROTATION = scipy.linalg.block_diag([[0, 1], [-1, 0]], GOOD[2:, 2:])
         ("log", GOOD, spoiled(ONES, np.nan), "NaN"),
         ("sign", GOOD, spoiled(ONES, np.inf), "infinite"),
         ("log", GOOD, ONES[:5], "shape"),
-        ("log", GOOD, np.ones((60, 2)), "shape"),
+        ("log", GOOD, np.ones((2, 60)), "shape"),
         ("log", GOOD[:, :5], ONES, "square"),
         ("log", "A", ONES, "not numbers"),
         ("log", LinearOperator((60, 60), lambda x: (GOOD @ x).astype("f4"), dtype="f4"), ONES, "double precision"),

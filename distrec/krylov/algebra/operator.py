@@ -1,6 +1,7 @@
 """What the solver needs of a matrix."""
 
-from typing import Any, Protocol
+import math
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -76,6 +77,17 @@ class Compiled(Operator, Protocol):
         """The inverse of `narrow`."""
 
 
+@runtime_checkable
+class HasEntries(Protocol):
+    """What an operator may know from its entries, and products cannot tell."""
+
+    def field_bound(self, direction: complex) -> float:
+        """An upper bound on Re(direction x* A x) for |x| = 1, which may be infinite."""
+
+    def entry_error(self) -> float:
+        """The relative rounding error with which the entries seem to have been stored."""
+
+
 class Derived:
     """The base of operators that are polynomials in another one."""
 
@@ -141,6 +153,12 @@ class Timed(Derived):
 
     def compiled(self) -> Compiled | None:
         return self.base.compiled()
+
+    def field_bound(self, direction: complex) -> float:
+        return self.base.field_bound(direction) if isinstance(self.base, HasEntries) else math.inf
+
+    def entry_error(self) -> float:
+        return self.base.entry_error() if isinstance(self.base, HasEntries) else EPS
 
     def release(self) -> None:
         """Drop the matrix. What is known of it stays, which is all that a Ritz update needs."""

@@ -1,5 +1,6 @@
 """The small projected matrix, in Schur form."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -14,6 +15,8 @@ class SmallMatrix:
 
     Of a Hermitian G only the lower triangle is read.
     """
+
+    _start: Array | None = None
 
     def __init__(self, G: Array, hermitian: bool) -> None:
         self.hermitian = hermitian
@@ -35,9 +38,35 @@ class SmallMatrix:
     def smallest_singular_value(self) -> float:
         return float(np.abs(self.values).min() if self.hermitian else scipy.linalg.svdvals(self.G)[-1])
 
+    @property
+    def start(self) -> Array:
+        """The vector that f(G) acts on, which is e_1 unless a part of it has been taken out."""
+        return np.eye(1, len(self))[0] if self._start is None else self._start
+
+    def without(self, unwanted: Array, place: float) -> tuple[Array, Array, "SmallMatrix"]:
+        """The part v of e_1 that belongs to the eigenvalues with these indices, G v, and G on the rest of e_1.
+
+        In the last, those eigenvalues are moved right by `place`, which changes nothing on the rest.
+        """
+        right = self.invariant_subspace(unwanted)
+        if self.hermitian:
+            v, image = right @ right[0].conj(), right @ (self.values[unwanted] * right[0].conj())
+            rest = copy.copy(self)
+            rest.values = self.values + place * np.isin(np.arange(len(self)), unwanted)
+            rest.smallest_singular_value = float(np.abs(rest.values).min())
+        else:
+            adjoint = SmallMatrix(self.G.conj().T, hermitian=False)
+            distances = np.abs(adjoint.values.conj()[:, None] - self.values[unwanted]).min(axis=1)
+            left = adjoint.invariant_subspace(np.argsort(distances)[: right.shape[1]]).conj().T
+            projector = right @ np.linalg.pinv(left @ right, 0) @ left
+            v, image = projector[:, 0], self.G @ projector[:, 0]
+            rest = SmallMatrix(self.G + place * projector, hermitian=False)
+        rest._start = self.start - v
+        return v, image, rest
+
     def first_column(self, scalar: Callable[[Array], Array], triangular: Callable[[Array], Array]) -> Array:
         """f(G) e_1, from f on numbers and f on triangular matrices."""
-        c = self.Z[0].conj()
+        c = self.Z[0].conj() if self._start is None else (self._start.conj() @ self.Z).conj()
         return _times(self.Z, scalar(self.values) * c if self.hermitian else triangular(self.T) @ c)
 
     def solve(self, shifts: Array, right: Array) -> Array:

@@ -9,10 +9,12 @@ import scipy.linalg
 
 from distrec.arrays import Array, aligned_empty, as_pairs, from_pairs
 from distrec.comm.communicator import Communicator
-from distrec.krylov.algebra.blocks import chunks, combine, inner, norm
+from distrec.krylov.algebra.blocks import chunks, combine, inner, norm, normalised
 from distrec.krylov.algebra.operator import Compiled, Derived, Square
 from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.bases.arnoldi import Arnoldi
 from distrec.krylov.bases.krylov_schur import KrylovSchur
+from distrec.krylov.bases.lanczos import Lanczos
 from distrec.krylov.deflation.chebyshev import Interval, Recurrence
 from distrec.krylov.policy.deflation import Search
 
@@ -25,6 +27,8 @@ _PATIENCE, _MOST_CYCLES = 8, 60
 # Near the ends of its interval, the filter grows fastest off the real axis. For a complex spectrum they move by this.
 _COMPLEX_TOP, _COMPLEX_CUT = 1.1, 1.5
 HIGHEST_CUT = 0.7
+# The fewest eigenvalues below the cut for each wanted one, and the steps to count them, times the relative cut.
+_BELOW_CUT, _COUNTING = 5, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +76,8 @@ def find_modes(Q: Compiled, search: Search, storage: Array) -> Modes:
     way of a polynomial for sign, so they are wanted too.
     """
     top, cut, solver = top_of_spectrum(Q, storage), search.cut, None
+    if Q.hermitian:
+        cut = max(cut, math.sqrt(_level_with(Q, _BELOW_CUT * search.count, math.ceil(_COUNTING / cut), storage) / top))
     for cycle in range(_MOST_CYCLES):
         if solver is None or (cycle % _PATIENCE == 0 and abs(solver.values[search.count - 1]) < STANDS_OUT):
             cut = cut * 1.5 if solver else cut
@@ -94,6 +100,22 @@ def top_of_spectrum(Q: Compiled, storage: Array) -> float:
         if solver.residuals[0] < (_TOP_MARGIN - 1) * abs(solver.values[0]):
             break
     return _TOP_MARGIN * float(abs(solver.values[0]))
+
+
+def _level_with(Q: Compiled, count: float, steps: int, storage: Array) -> float:
+    """Roughly the value with so many eigenvalues of Q^2 below it. Smearing raises that a lot. Collective.
+
+    Lanczos's process on a random vector gives a Gauss rule for their density.
+    """
+    start, _ = normalised(Q.comm, Q.random(6), Q.dtype)
+    arnoldi = Arnoldi(Square(Q), start, storage[:2])
+    arnoldi.step()
+    lanczos = Lanczos(arnoldi, storage[:5], steps)
+    while not lanczos.exhausted:
+        lanczos.step()
+    small = lanczos.projected()
+    weights = Q.global_size * small.Z[0] ** 2
+    return Q.comm.agree(float(np.interp(count, np.cumsum(weights) - weights / 2, np.abs(small.values))))
 
 
 def rayleigh_ritz(Q: Compiled, U: Array, cut: float, top: float) -> Modes:

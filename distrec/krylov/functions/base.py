@@ -82,6 +82,10 @@ class Function(abc.ABC):
                 points += [0.99 * z, 0.99 * z.conjugate()]
         return np.array(points) + self.singularity
 
+    def change_by_shift(self, small: SmallMatrix, y: Array, shift: float) -> float:
+        """|f(G + shift) e_1 - y| for a shift of the size of rounding. 0 where the critical points cover that."""
+        return 0.0
+
     @property
     def has_stieltjes_form(self) -> bool:
         return False

@@ -2,8 +2,10 @@
 
 import cmath
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -14,6 +16,9 @@ from distrec.errors import InputError
 from distrec.krylov.algebra.small_matrix import SmallMatrix
 from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.quadrature_rule import Rule
+
+# The times at which the exponential looks for transient growth.
+_MOMENTS = 8
 
 
 @dataclass(frozen=True)
@@ -117,22 +122,37 @@ class Exp(Function):
 
     Parameters
     ----------
-    t : float or complex, optional
-        Negative for diffusion with a positive matrix, imaginary for a Schrödinger equation.
+    t : float or complex, or a sequence of them, optional
+        Negative for diffusion with a positive matrix, imaginary for a Schrödinger equation. With a sequence, a result
+        has a first axis over the times.
     """
 
-    t: complex = 1.0
+    t: Any = 1.0
+    _least_growth: float = field(default=-math.inf, repr=False, compare=False, kw_only=True)
     name = "exp"
+    # The error estimate allows for this many factors e more growth than it knows of.
+    MARGIN: ClassVar[float] = 0.5
 
     def __post_init__(self) -> None:
-        if not isinstance(self.t, int | float | complex | np.number) or not cmath.isfinite(self.t):
-            raise InputError(f"t must be a finite real or complex number, not {self.t!r}.")
-        t = complex(self.t)
-        object.__setattr__(self, "t", t if t.imag else t.real)
+        given = self.t.tolist() if hasattr(self.t, "tolist") else self.t
+        several = isinstance(given, Sequence) and not isinstance(given, str | bytes)
+        times = list(given) if several else [given]
+        if not times or not all(isinstance(t, numbers.Complex) and cmath.isfinite(t) for t in times):
+            raise InputError(f"t must be a finite real or complex number, or a sequence of them, not {self.t!r}.")
+        times = [t if t.imag else t.real for t in map(complex, times)]
+        object.__setattr__(self, "t", tuple(times) if several else times[0])
+
+    @property
+    def several(self) -> bool:
+        return isinstance(self.t, tuple)
+
+    @property
+    def times(self) -> tuple[complex, ...]:
+        return self.t if self.several else (self.t,)
 
     @property
     def real(self) -> bool:
-        return not self.t.imag
+        return not any(t.imag for t in self.times)
 
     def __call__(self, z: Array) -> Array:
         return np.exp(self.t * z)
@@ -143,16 +163,30 @@ class Exp(Function):
     def remoteness(self, z: Array) -> Array:
         return -(self.t * z).real
 
+    def growth(self, small: SmallMatrix) -> float:
+        """The logarithm of the largest |exp((t - s) G)| |exp(s G) e_1| for s between 0 and t.
+
+        That is the size at time t of an error that was as large as the solution at time s. Far from normal, it is
+        largest for some s in between, and far above both the solution and what the eigenvalues suggest.
+        """
+        rate = float((self.t * small.values).real.max())
+        if small.hermitian:
+            return rate
+        step = scipy.linalg.expm((self.t * small.T - rate * np.eye(len(small))) / _MOMENTS)
+        power, scale, norms, lengths = np.eye(len(small)), 0.0, [], []
+        for _ in range(_MOMENTS):
+            lengths.append(scale + np.log(np.linalg.norm(power @ small.Z[0].conj())))
+            power = step @ power
+            size = np.sqrt(np.linalg.norm(power, 1)) * np.sqrt(np.linalg.norm(power, np.inf))
+            power, scale = power / size, scale + np.log(size)
+            norms.append(scale)
+        return rate + float(np.max(np.add(norms[::-1], lengths)))
+
     def critical_points(self, small: SmallMatrix, reach: float) -> Array:
-        """Just beyond the Ritz values where |f| is largest, and further if G has transient growth."""
-        if not self.t:
-            return small.values[:1] + 1
+        """Where |f| is a little above the largest growth that is known, level with the Ritz values that grow most."""
         w = self.t * small.values
-        growth = w.real.max()
-        if not small.hermitian:
-            growth += np.log(np.linalg.norm(scipy.linalg.expm(self.t * small.T - growth * np.eye(len(w))), 2))
-        near = w[w.real > w.real.max() - 1].imag
-        return (growth + 0.5 + 1j * np.unique(np.quantile(near, [0, 0.5, 1]))) / self.t
+        near = np.quantile(w[w.real >= w.real.max() - 1].imag, [0, 0.5, 1])
+        return (max(self.growth(small), self._least_growth) + self.MARGIN + 1j * np.unique(near)) / self.t
 
 
 NAMED: dict[str, Function | Sign] = {

@@ -1,5 +1,6 @@
 """Functions that the user defines: by a Stieltjes density, or by a callable on small matrices."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -9,6 +10,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.errors import InputError
+from distrec.krylov.algebra.operator import EPS
 from distrec.krylov.algebra.small_matrix import SmallMatrix
 from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.quadrature_rule import Rule
@@ -149,6 +151,14 @@ class Dense(Function):
     def first_column(self, small: SmallMatrix) -> Array:
         return self.dense(small.G)[:, 0]
 
+    def change_by_shift(self, small: SmallMatrix, y: Array, shift: float) -> float:
+        """It is large if f is singular at a Ritz value, as exp(-sqrt(z)) is at the 0 of a graph's Laplacian."""
+        for shifted in (small.G + side * shift * np.eye(len(y)) for side in (1, -1)):
+            with contextlib.suppress(ArithmeticError, ValueError):
+                if (change := float(np.linalg.norm(np.asarray(self.function(shifted))[:, 0] - y))) < math.inf:
+                    return change
+        return math.inf
+
     def critical_points(self, small: SmallMatrix, reach: float) -> Array:
         """Nothing is known of f, so look between the Ritz values, beyond each side of them, and near 0."""
         ritz = np.sort(small.values.astype(complex))
@@ -158,5 +168,5 @@ class Dense(Function):
         gaps = np.flatnonzero(np.abs(np.diff(ritz)) > 0.1 * reach)[:: max(1, len(ritz) // _INNER_POINTS)]
         between = ritz[gaps, None] + np.diff(ritz)[gaps, None] * (np.arange(each) + 0.5) / each
         nearest = ritz[np.argmin(np.abs(ritz))]
-        near_zero = [0.7 * nearest] if abs(nearest) > 1e-12 * np.abs(ritz).max() else []
+        near_zero = [0.7 * nearest] if abs(nearest) > 32 * EPS * np.abs(ritz).max() else []
         return np.concatenate([points, between.ravel(), near_zero])

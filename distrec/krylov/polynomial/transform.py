@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from distrec.arrays import Array
 from distrec.krylov.algebra.blocks import normalised
-from distrec.krylov.algebra.operator import Operator, Square, product
+from distrec.krylov.algebra.operator import EPS, HasEntries, Operator, Square, product
 from distrec.krylov.algebra.precision import Narrowed, SingleError
 from distrec.krylov.functions.base import Function, OutsideDomain
 from distrec.krylov.functions.named import Power, Sign, takes_polynomial
@@ -28,6 +28,8 @@ class Transform:
         The preconditioning polynomial in B.
     in_single : callable or None
         Makes B with its products in single precision, or None if no kernel can do that.
+    entry_error : float
+        The relative rounding error of the matrix's entries, where g has a use for it.
     """
 
     B: Operator
@@ -37,6 +39,7 @@ class Transform:
     q: Polynomial | None = None
     in_single: Callable[[], Operator | None] | None = None
     single_error: SingleError | None = None
+    entry_error: float = EPS
 
     def start(self, b: Array) -> tuple[Array, float]:
         """The first Krylov vector for |b| = 1, and the length that it had before it was normalised. Collective."""
@@ -80,7 +83,7 @@ def transform(
         B, P = Product(A, half + half), Product(A, half)
         return make(B, _INVSQRT, before=P) if as_in_paper else make(B, _INVSQRT, after=P)
     if q is None:
-        return make(A, f)
+        return make(A, f, entry_error=A.entry_error() if isinstance(A, HasEntries) and not f.unbounded else EPS)
     factor = q.stages(A)
     B = Product(A, [*factor, Stage(A), *factor])
     return make(B, f, before=Product(A, factor if f == _INVSQRT else factor + factor))

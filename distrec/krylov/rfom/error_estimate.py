@@ -28,6 +28,7 @@ from distrec.krylov.algebra.small_matrix import SmallMatrix
 from distrec.krylov.bases.arnoldi import Arnoldi
 from distrec.krylov.bases.lanczos import Lanczos
 from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.rfom.null_space import NullPart
 from distrec.krylov.rfom.projection import Projection
 
 # The rounding error of one product with B and its orthogonalisation, relative to |B|.
@@ -77,7 +78,9 @@ def approximate(problem: Transform, projection: Projection) -> Approximation:
     """The closed form y = g(G) e_1. Its error is infinite where g(G) is undefined. Collective."""
     krylov, comm = projection.krylov, projection.krylov.A.comm
     with comm.stopwatch("small_dense"):
-        y, differences = comm.agree(divided_differences(problem, projection.small, krylov))
+        null = NullPart.of(problem, projection)
+        small, v = (null.rest, null.v) if null else (projection.small, None)
+        y, differences, own_rounding, v = comm.agree((*divided_differences(problem, small, krylov), v))
     size = 1.0 if problem.after else float(scipy.linalg.norm(y, check_finite=False))
     if size == 0 and krylov.invariant:
         return Approximation(projection, y, 0.0, 0.0, 0.0)
@@ -90,7 +93,11 @@ def approximate(problem: Transform, projection: Projection) -> Approximation:
             PRODUCT_ERROR * krylov.norm * np.linalg.norm(noise, axis=0).max()
             for noise in (projection.fresh_noise(differences), projection.noise(differences))
         )
-        rounding = actual + PRODUCT_ERROR * np.linalg.norm(sensitivity * projection.raw(y))
+        rounding = actual + PRODUCT_ERROR * np.linalg.norm(sensitivity * projection.raw(y)) + own_rounding / size
+        if v is not None:
+            residual = math.sqrt(abs(projection.residual_gram(v[:, None])[0, 0]))
+            lost = null.errors(krylov.norm, residual) if null else (0, 0)  # only rank 0's counts
+            truncation, rounding = truncation + lost[0] / size, rounding + lost[1] / size
     errors = (truncation, rounding, actual - fresh) if math.isfinite(truncation + rounding) else (math.inf, 0, 0)
     truncation, rounding, drift = comm.agree(tuple(map(float, errors)))
     return Approximation(projection, y, truncation, rounding, sensitivity, drift=drift)
@@ -98,8 +105,11 @@ def approximate(problem: Transform, projection: Projection) -> Approximation:
 
 def divided_differences(
     problem: Transform, small: SmallMatrix, krylov: Arnoldi | Lanczos
-) -> tuple[Array, Array | None]:
-    """g(G) e_1, and the columns g[G, z] e_1 for the critical points z, or None if there are no finite ones."""
+) -> tuple[Array, Array | None, float]:
+    """g(G) e_1, the columns g[G, z] e_1 for the critical points z, and a rounding error that these do not show.
+
+    In place of the columns there is None, if none of them is finite.
+    """
     g = problem.g
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy's, about a G that a later step will have mended
@@ -108,13 +118,13 @@ def divided_differences(
         except np.linalg.LinAlgError:
             y = np.full(len(small), np.nan)
         if not np.isfinite(y).all():
-            return y, None
+            return y, None, 0.0
         spread = np.abs(small.values - small.values.mean()).max() + krylov.remainder
         z = g.critical_points(small, max(spread, 1e-4 * krylov.norm) / len(small) ** 2 or 1.0)
         if problem.after:
             z = np.append(z, EPS**2 * np.abs(small.values).min())
-        right = np.outer(y, np.ones(len(z), complex))
-        right[0] -= g(z)
+        right = y[:, None] - np.outer(small.start, g(z)).astype(complex)
+        rounding = g.change_by_shift(small, y, 2 * PRODUCT_ERROR * krylov.norm)
         differences = small.solve(z, right) * (np.sqrt(z) if problem.after else 1)
     usable = np.isfinite(differences).all(axis=0)
-    return y, differences[:, usable] if usable.any() else None
+    return y, differences[:, usable] if usable.any() else None, rounding

@@ -46,14 +46,14 @@ class ByLargerMatrix:
         if before:
             self._G[before, before - 1] = self._coupling
         self._coupling = arnoldi.remainder
-        y, differences = divided_differences(self._problem, SmallMatrix(self._G, hermitian=False), arnoldi)
+        y, differences, rounding = divided_differences(self._problem, SmallMatrix(self._G, hermitian=False), arnoldi)
         if differences is None:
             return y[before:], math.inf, 0.0
         noise = arnoldi.norm * np.linalg.norm(differences, axis=0).max() + np.linalg.norm(y)
         return (
             y[before:],
             arnoldi.remainder * float(np.abs(differences[-1]).max()),
-            PRODUCT_ERROR * float(noise),
+            PRODUCT_ERROR * float(noise) + rounding,
         )
 
 

@@ -98,7 +98,7 @@ class Process:
         """The approximation from U + K_j. The schedule hears how it compares with the tolerance."""
         assert self.space
         if self.exhausted:
-            check_domain(self._problem.g, Projection(self._arnoldi))
+            check_domain(self._problem, Projection(self._arnoldi))
         approximation = approximate(self._problem, Augmented(self._arnoldi, self.space))
         self._schedule.note_recycled(self._summary(approximation, tolerance))
         return approximation
@@ -109,7 +109,7 @@ class Process:
             approximation = self._restarted.add_correction(cycle_tolerance)
             approximation = replace(approximation, rounding=approximation.rounding + self._first_cycle_rounding)
         else:
-            check_domain(self._problem.g, projection := Projection(self._krylov))
+            check_domain(self._problem, projection := Projection(self._krylov))
             approximation = approximate(self._problem, projection)
         self._schedule.note_plain(self._summary(approximation, tolerance))
         return approximation

@@ -71,7 +71,7 @@ class Restarted:
     def _corrected(self, tolerance: float) -> Approximation:
         arnoldi, comm = self._arnoldi, self._arnoldi.A.comm
         projection = self._clear_of_cut()
-        check_domain(self._problem.g, projection)
+        check_domain(self._problem, projection)
         x = None if self._last is None else self._last.total
         scale = 1.0 if x is None else self._last.sensitivity  # type: ignore[union-attr]
         with comm.stopwatch("small_dense"), np.errstate(all="ignore"):

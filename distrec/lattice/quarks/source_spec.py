@@ -27,6 +27,8 @@ class SourceSpec(Table):
     width: Positive | None = None
     steps: Count | None = None
     path: Paths = ()
+    variable: str | None = None
+    orientation: Annotated[Literal["rows", "columns"] | None, AnyCase] = None
 
     required: ClassVar = {"file": ("path",), "gaussian": ("width", "steps")}
     allowed: ClassVar = {
@@ -35,7 +37,7 @@ class SourceSpec(Table):
         "wall": ("count", "t"),
         "gaussian": ("count", "site"),
         "z2": ("count", "seed", "t"),
-        "file": ("count",),
+        "file": ("count", "variable", "orientation"),
     }
 
     @property

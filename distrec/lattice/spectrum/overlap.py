@@ -12,11 +12,12 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from distrec.arrays import Array, aligned_empty
 from distrec.errors import CollectiveError
-from distrec.krylov.algebra.blocks import chunks, combine, norm
-from distrec.krylov.algebra.operator import Derived
+from distrec.krylov.algebra.blocks import chunks, combine, inner, norm
+from distrec.krylov.algebra.operator import Derived, product
 from distrec.krylov.bases.krylov_schur import KrylovSchur
 from distrec.krylov.bases.multiplicity import converge_completely
 from distrec.krylov.solver import Solver
@@ -25,7 +26,7 @@ from distrec.lattice.spectrum.result import ModesResult, reason_for
 
 # The sign function's tolerance as a share of rtol, and its limits. A residual of A is one of D times |z|.
 _SIGN_SHARE, _TIGHTEST, _LOOSEST = 0.02, 1e-12, 1e-5
-# The tolerance of a second search, where a small eigenvalue may have passed for 0.
+# The tolerance of a second look, where a small eigenvalue may have passed for 0.
 _SECOND_LOOK = 1e-11
 # Room in the basis beyond the wanted vectors. It also limits the zero modes.
 _SPARE_VECTORS = 60
@@ -74,7 +75,8 @@ def _attempt(
 ) -> tuple[ModesResult, bool]:
     """Also whether the sign function's error may hide a small pair of eigenvalues.
 
-    Such a pair looks like a zero mode of each chirality, or makes the two searches disagree.
+    Such a pair looks like a zero mode of each chirality, or makes the two searches disagree. A few accurate products
+    with the vectors that were found usually settle that.
     """
     sign.low_modes(Q, tolerance)
     D = _Overlap(sign, Q, tolerance)
@@ -82,6 +84,10 @@ def _attempt(
         # The zero modes are not known yet, so the second search is the long one.
         first = _search(D, 1, 0, count, rtol, max_steps)
         second = _search(D, -1, count - first.zeros, count, rtol, max_steps - first.steps)
+        complete = first.complete and second.complete
+        if complete and tolerance > _SECOND_LOOK and ((first.zeros and second.zeros) or not _agree(D, first, second)):
+            D = _Overlap(sign, Q, _SECOND_LOOK)
+            first, second = _sharpened(D, first), _sharpened(D, second)
         values, x = _modes_of_D(D, first, second, count)
         residuals = np.array([norm(Q.comm, D.times(u) - z * u) for z, u in zip(values, x, strict=True)])
     except _SignFailed as failure:
@@ -90,10 +96,7 @@ def _attempt(
             x, 0, False, reason, math.inf, eigenvalues=nothing, residuals=nothing, chiralities=nothing
         ), False
 
-    complete, worst = first.complete and second.complete, Q.comm.agree(float(residuals.max()))
-    lowest = [np.abs(sector.values[sector.zeros :][:1]) for sector in (first, second)]
-    slack = 2 * D.noise + first.residual + second.residual
-    certain = complete and abs(lowest[0][0] - lowest[1][0]) < slack < 0.5 * min(lowest)[0]
+    worst, certain = Q.comm.agree(float(residuals.max())), complete and _agree(D, first, second)
     converged = certain and worst <= rtol
     result = ModesResult(
         x,
@@ -106,7 +109,15 @@ def _attempt(
         chiralities=Q.comm.agree(Q.comm.sum([np.vdot(u, D.times_gamma5(u)).real for u in x])),
         topological_charge=first.zeros - second.zeros if certain else None,
     )
-    return result, complete and (not certain or min(first.zeros, second.zeros) > 0)
+    fell_short = D.tolerance < tolerance and not (converged and len(x) == count)
+    return result, complete and (fell_short or not certain or min(first.zeros, second.zeros) > 0)
+
+
+def _agree(D: "_Overlap", first: _Sector, second: _Sector) -> bool:
+    """Whether both chiralities have the same first non-zero eigenvalue, well clear of 0."""
+    lowest = [abs(value) for sector in (first, second) for value in sector.values[sector.zeros :][:1]]
+    slack = 2 * D.noise + first.residual + second.residual
+    return len(lowest) == 2 and bool(abs(lowest[0] - lowest[1]) < slack < 0.5 * min(lowest))
 
 
 _UNRESOLVED = "the first non-zero mode cannot be told from a zero mode"
@@ -181,6 +192,19 @@ def _search(D: _Overlap, chirality: int, modes: int, count: int, rtol: float, ma
     return _Sector(
         chirality, values.real if D.Q.hermitian else values, U.copy(), zeros, complete, solver.steps, residual
     )
+
+
+def _sharpened(D: _Overlap, sector: _Sector) -> _Sector:
+    """The Ritz pairs in the span of a sector's vectors, for a more accurate D. Their residuals now say what is 0."""
+    A, U, comm = _Chiral(D, sector.chirality), sector.vectors, D.Q.comm
+    AU = np.array([product(A, u) for u in U])
+    gram, T = comm.sum_each(inner(U, U), inner(U, AU))
+    values, X = scipy.linalg.eigh(T, gram) if D.Q.hermitian else scipy.linalg.eig(T, gram)
+    values, X = comm.agree((values[order := np.argsort(_remoteness(values))], X[:, order]))
+    U, AU = X.T @ U, X.T @ AU
+    residuals = comm.agree([2 * norm(comm, Au - a * u) / norm(comm, u) for a, u, Au in zip(values, U, AU, strict=True)])
+    zeros = int(np.cumprod(np.abs(values) <= np.add(residuals, D.noise)).sum())
+    return replace(sector, values=values, vectors=U, zeros=zeros, residual=max(residuals[: zeros + 1]))
 
 
 def _modes_of_D(D: _Overlap, first: _Sector, second: _Sector, count: int) -> tuple[Array, Array]:

@@ -1,0 +1,141 @@
+"""Sources that a user has saved: finding them in a file, and reading this rank's part of one."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from distrec.arrays import Array
+from distrec.comm import npy
+from distrec.comm.layout import Layout
+from distrec.errors import InputError
+from distrec.lattice.quarks.source_spec import SourceSpec
+from distrec.matrices import text
+from distrec.matrices.containers import Arrays, named, read_arrays
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """Where a file has its sources.
+
+    Attributes
+    ----------
+    axis : int or None
+        That of the array `variable` which counts them, 0 or -1. None if the array is one source.
+    header : npy.Header or None
+        Given if each rank can read its own part. Otherwise rank 0 reads the file.
+    """
+
+    path: Path
+    variable: str
+    axis: int | None
+    count: int
+    is_complex: bool
+    header: npy.Header | None
+
+
+def inspect(path: Path, spec: SourceSpec, shape: Shape, grid: Shape) -> SourceFile:
+    """For sources of this shape. A vector may also be a column, or for the Laplacian have its grid's axes."""
+    forms = [shape, (*shape, 1), grid[::-1]] if len(shape) == 1 else [shape, (math.prod(shape),), (math.prod(shape), 1)]
+    forms = list(filter(None, forms))
+    with path.open("rb") as file:
+        header = npy.read_header(path) if file.read(6) == b"\x93NUMPY" else None
+    found = {"": header} if header else _arrays(path, commas_separate=spec.orientation == "columns")
+    variable = _choose(path, found, spec.variable, forms)
+    array, where = found[variable], f"{variable} in {path}" if variable else str(path)
+
+    axes = _axes(array.shape, forms)
+    if spec.orientation and None not in axes:
+        axes = [axis for axis in axes if axis == {"rows": 0, "columns": -1}[spec.orientation]]
+    if not axes:
+        stacks = {"rows": ("count", *shape), "columns": (*shape, "count")}
+        several = " or ".join(str(stacks[key]).replace("'", "") for key in stacks if spec.orientation in (key, None))
+        single = " or ".join(map(str, dict.fromkeys([shape, grid[::-1] or shape])))
+        raise InputError(
+            f"sources.path: {where} has shape {array.shape}, but the operator needs {single}, or {several} for "
+            "several sources."
+        )
+    if axes == [0, -1] and not header:  # a square .npy file is a stack along its first axis, as all of them may be
+        raise InputError(
+            f"sources.path: {where} has shape {array.shape}, so its sources may be its rows or its columns. "
+            'Set `orientation` in [sources] to "rows" or "columns".'
+        )
+    axis = axes[0]
+    if header:
+        one = header.shape if axis is None else header.shape[1:]
+        reordered = header.fortran_order and sum(n > 1 for n in one) != sum(n > 1 for n in shape)
+        header = None if axis == -1 or reordered else header
+    return SourceFile(path, variable, axis, 1 if axis is None else array.shape[axis], array.dtype.kind == "c", header)
+
+
+def _arrays(path: Path, *, commas_separate: bool) -> Arrays:
+    return read_arrays(path, table=functools.partial(text.read_table, commas_separate=commas_separate))
+
+
+def _axes(found: Shape, forms: Sequence[Shape]) -> list[int | None]:
+    """The ways to take an array of this shape as sources."""
+    if found in forms:
+        return [None]
+    return [axis for axis, one in ((0, found[1:]), (-1, found[:-1])) if one in forms and found[axis]]
+
+
+def _choose(path: Path, found: Arrays, variable: str | None, forms: Sequence[Shape]) -> str:
+    """The name of the one array that fits. A square one is taken to be the matrix, if there is another."""
+    if "" in found:
+        return ""
+    if variable is not None:
+        named(path, found, variable, "array")
+        return variable
+    fitting = [name for name, array in found.items() if _axes(array.shape, forms)]
+    fitting = [name for name in fitting if _axes(found[name].shape, forms) != [0, -1]] or fitting
+    if "Problem.b" in fitting:
+        return "Problem.b"
+    if len(fitting) > 1:
+        raise InputError(f"sources.path: {path} holds {', '.join(fitting)}. Name one with `variable` in [sources].")
+    if not fitting:
+        held = ", ".join(f"{name} of shape {array.shape}" for name, array in found.items()) or "no array of numbers"
+        raise InputError(f"sources.path: {path} holds {held}, but the operator needs shape {forms[0]}.")
+    return fitting[0]
+
+
+class InFiles(Sequence[Array]):
+    """This rank's blocks of the sources at these places of their files. Taking one is collective."""
+
+    def __init__(self, places: Sequence[tuple[SourceFile, int]], layout: Layout) -> None:
+        self._places, self._layout = places, layout
+        self._open: tuple[SourceFile, Any] | None = None
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, number: Any) -> Any:
+        file, place = self._places[number]
+        block = npy.read(self._layout, file.header, place) if file.header else self._from_root(file, place)
+        if not all(self._layout.comm.gather(bool(np.isfinite(block).all()))):
+            raise InputError(f"{file.path}: source {place} has entries that are NaN or infinite.")
+        return block
+
+    def _from_root(self, file: SourceFile, place: int) -> Array:
+        comm, blocks = self._layout.comm, None
+        regions = comm.gather(self._layout.region.slices)
+        with comm.shared_errors():
+            if comm.rank == 0:
+                whole = self._whole(file, place).reshape(self._layout.global_shape)
+                blocks = (np.array(whole[slices]) for slices in regions)
+        return comm.deal(blocks)
+
+    def _whole(self, file: SourceFile, place: int) -> Array:
+        if not self._open or self._open[0] != file:
+            array = _arrays(file.path, commas_separate=True)[file.variable]
+            self._open = file, scipy.sparse.csr_array(array) if scipy.sparse.issparse(array) else array
+        array = self._open[1]
+        if scipy.sparse.issparse(array):
+            return (array if file.axis is None else array[:, [place]] if file.axis else array[[place]]).toarray()
+        return array if file.axis is None else np.moveaxis(array, file.axis, 0)[place]

@@ -1,0 +1,73 @@
+"""exp(tA) b by series, and the estimate of its error.
+
+Each step makes a small error, which the later steps carry along. For a matrix far from normal it may then grow much
+faster than the solution, and no eigenvalue tells. So the estimate rests on one of two things that do:
+
+- The field of values. If its real part is at most mu, no vector grows faster than exp(mu t).
+- Failing that, a twin: the same computation with other rounding and truncation errors, which grow as the first's do.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.krylov.algebra.blocks import norm
+from distrec.krylov.algebra.operator import EPS, Operator
+from distrec.krylov.exponential.march import State, Trajectory, march
+from distrec.krylov.exponential.policy import Plan
+from distrec.krylov.result import OVERFLOWS, ROUNDING_EXCEEDS, UNDERFLOWS, Result
+
+# Two errors may be alike by chance. So the distance to one twin counts many times, and the larger of two a few times.
+_ONE_TWIN, _TWO_TWINS = 20, 3
+_LARGEST_EXPONENT = 1000
+
+
+def by_series(
+    A: Operator, b: Array, plan: Plan, times: Sequence[float], rate: float, rtol: float, most_terms: int, *, shake: bool
+) -> list[Result]:
+    """exp(t plan.direction A) b for |b| = 1 and each of these rising times. Collective.
+
+    `rate` is the bound mu. With `shake`, a twin starts from b plus a little noise in every entry. It then also shows a
+    mode that b barely has and the outline has missed.
+    """
+    runs = [main := march(A, b, plan, times, rate, most_terms)]
+    errors = np.array([state.bound for state in main.states])
+    distances = np.zeros(len(errors))
+    for number, caution in enumerate((_ONE_TWIN, _TWO_TWINS), 1):
+        if np.all((errors <= rtol) | (_TWO_TWINS * distances > rtol)):
+            break
+        start = b + A.random(4 + number) * (EPS / math.sqrt(A.global_size)) if shake else b
+        runs.append(
+            twin := march(
+                A, start, plan.varied(number, times[-1] / main.steps), times[: len(errors)], rate, 2 * most_terms
+            )
+        )
+        distances = np.maximum(distances, _distances(A, main, twin))
+        errors = np.fmin(errors, caution * (distances + EPS))
+
+    results = [_result(state, error, rtol) for state, error in zip(main.states, errors.tolist(), strict=True)]
+    reason = f"not converged in {main.terms} terms of a series; a larger max_steps may help"
+    nothing = np.zeros(len(b), np.result_type(b, plan.direction))
+    results += [Result(nothing, 0, False, reason, math.inf)] * (len(times) - len(results))
+    costs = {"steps": sum(run.terms for run in runs), "degree": main.degree, "restarts": max(main.steps - 1, 0)}
+    return [*results[:-1], replace(results[-1], **costs)]  # type: ignore[arg-type]
+
+
+def _distances(A: Operator, main: Trajectory, twin: Trajectory) -> Array:
+    distances = np.full(len(main.states), math.inf)
+    for i, (one, other) in enumerate(zip(main.states, twin.states, strict=False)):
+        if abs(gap := other.exponent - one.exponent) < 100:
+            distances[i] = norm(A.comm, one.x - 2.0**gap * other.x) / one.length
+    return A.comm.agree(distances)
+
+
+def _result(state: State, error: float, rtol: float) -> Result:
+    if state.exponent > _LARGEST_EXPONENT:
+        return Result(np.zeros_like(state.x), 0, False, OVERFLOWS, math.inf)
+    x = state.x * 2.0 ** max(state.exponent, -2 * _LARGEST_EXPONENT)
+    if state.exponent < -_LARGEST_EXPONENT:
+        return Result(x, 0, False, UNDERFLOWS, math.inf)
+    return Result(x, 0, error <= rtol, "converged" if error <= rtol else ROUNDING_EXCEEDS, error)

@@ -1,0 +1,61 @@
+"""The series of exp(t z) in the polynomials that suit an ellipse.
+
+The ellipse is z = c + (rho/2) (w + q/w) for |w| = 1, and its polynomials are P_k(z) = (w^k + (q/w)^k)/2. They are at
+most 1 inside it, and obey
+
+    P_0 = 1,    P_1 = (z - c)/rho,    P_{k+1} = (2/rho) (z - c) P_k - q P_{k-1}.
+
+For |q| = 1 the ellipse is an interval, and they are Chebyshev's. For q = 0 it is a disc, and the series is Taylor's.
+The series converges for every z, so a badly chosen ellipse costs time or accuracy, but leads to no other limit.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distrec.arrays import Array
+
+# The logarithms of the larger ellipses, relative to this one, on which Cauchy's estimate of the coefficients is tried.
+_WIDENINGS = np.geomspace(1e-4, 12, 40)
+
+
+@dataclass(frozen=True)
+class Ellipse:
+    """With arrays for c, rho and q it stands for many, and `reach` and `degree` answer for each."""
+
+    c: Any
+    rho: Any
+    q: Any
+
+    def reach(self, t: complex, widening: Any = 1) -> Any:
+        """The largest Re(t z) on it, or on the ellipse with the same foci and a rho that many times as large."""
+        return (t * self.c).real + 0.5 * self.rho * widening * abs(t + (t * self.q).conjugate() / widening**2)
+
+    def degree(self, direction: complex, step: Any, smallest: Any) -> Any:
+        """That beyond which the coefficients for t = step direction are below exp(smallest)."""
+        logs = _WIDENINGS.reshape(-1, *[1] * np.ndim(self.rho))
+        return ((step * self.reach(direction, np.exp(logs)) - smallest) / logs).min(axis=0)
+
+    def coefficients(self, direction: complex, steps: Array, count: int) -> tuple[Array, Array]:
+        """A column a and an integer e for each step, with exp(step direction z) = 2^e sum of a_k P_k(z).
+
+        They are Bessel functions, and come from Miller's backward recurrence. That needs `count` so large that the
+        last ones are negligible. The sum at the point where the exponential is largest then fixes their scale.
+        """
+        scale = 2 / (steps * direction * self.rho)
+        scale, q = scale.item() if len(steps) == 1 else scale, self.q  # Python's own numbers are much faster
+        ratios = [ratio := 0 * scale]
+        for k in range(count - 1, 0, -1):
+            ratios.append(ratio := 1 / (k * scale + q * ratio))
+        ratios[0] = 0.5 + 0 * scale
+        a = np.cumprod(np.reshape(ratios[:1] + ratios[:0:-1], (count, -1)), axis=0)
+        a[1:] *= 2
+
+        outward = direction.conjugate() + direction * q
+        w = outward / abs(outward) if abs(outward) > 1e-8 else 1.0
+        powers = np.cumprod([[1, 1], *[[w, q / w]] * (count - 1)], axis=0)
+        exponent = steps * direction * (self.c + 0.5 * self.rho * (w + q / w))
+        e = np.rint(exponent.real / math.log(2))
+        return a * (np.exp(exponent - e * math.log(2)) / (powers.mean(axis=1) @ a)), e.astype(int)

@@ -1,0 +1,116 @@
+"""From time 0 to the last one that is wanted, in steps that keep the cancellation within each series small."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.krylov.algebra.operator import EPS, Operator
+from distrec.krylov.exponential import policy
+from distrec.krylov.exponential.policy import Plan
+from distrec.krylov.exponential.series import sum_series
+
+# Coefficients are computed until they are this many factors e below the tolerance, for a series that has to go on.
+_SPARE = 45
+# A step that sums no more than a few terms still rounds about this often.
+_ROUNDINGS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """exp(tA) b = 2^exponent x at one time. x has a length near 1, so it neither overflows nor underflows.
+
+    Attributes
+    ----------
+    local : float
+        The relative error, if errors grew no faster than the solution.
+    bound : float
+        The relative error, if they grew as fast as the field of values allows.
+    """
+
+    x: Array
+    length: float = 1.0
+    exponent: int = 0
+    local: float = 0.0
+    bound: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """The states at the wanted times, or at the first of them if the terms ran out."""
+
+    states: list[State]
+    terms: int
+    degree: int
+    steps: int
+
+
+def march(A: Operator, b: Array, plan: Plan, times: Sequence[float], rate: float, most_terms: int) -> Trajectory:
+    """exp(t plan.direction A) b for |b| = 1 and rising positive times. Collective.
+
+    `rate` bounds the field of values of plan.direction A from the right. It may be infinite.
+    """
+    state, states = State(b), list[State]()
+    now, wish, terms, degree, steps = 0.0, plan.step, 0, 0, 0
+    stepper, grain = _Stepper(A, plan, rate), math.ulp(times[-1])
+    while len(states) < len(times) and wish > grain:
+        ahead = times[len(states) :][: policy.TIMES_PER_STEP]
+        left = ahead[-1] - now
+        count = math.ceil(left / wish)
+        # On multiples of `grain`, the steps add up without rounding.
+        end = ahead[-1] if count == 1 else grain * math.ceil((now + left / count) / grain)
+        wanted = [t for t in ahead if t <= end]
+        reached, hump, used = stepper.step(state, [t - now for t in dict.fromkeys([*wanted, end])], most_terms - terms)
+        terms, degree = terms + used, max(degree, used)
+        if reached is None:
+            break
+        wish = policy.next_step(plan, end - now, wish, hump)
+        if hump <= plan.most_hump:
+            states += reached[: len(wanted)]
+            state, now, steps = reached[-1], end, steps + 1
+            A.comm.status["error"] = terms, state.local
+    return Trajectory(states, terms, degree, steps)
+
+
+class _Stepper:
+    def __init__(self, A: Operator, plan: Plan, rate: float) -> None:
+        self._A, self._plan, self._rate = A, plan, rate
+        self._durations: list[float] = []
+
+    def step(self, start: State, durations: list[float], most_terms: int) -> tuple[list[State] | None, float, int]:
+        """The states after these durations, the worst hump, and the terms. No states if the terms are too few."""
+        plan, ellipse, tau = self._plan, self._plan.ellipse, np.array(durations)
+        if durations != self._durations:
+            self._durations, (self._a, self._exponents, self._least) = durations, self._expansion(tau)
+        if self._least > most_terms:
+            return None, math.inf, 0
+        rows = min(plan.rows, policy.ring_rows(len(tau)))
+        with np.errstate(all="ignore"), self._A.comm.stopwatch("stencil"):
+            sums = sum_series(self._A, ellipse, self._a[: most_terms + 1], start.x, self._least, plan.tolerance, rows)
+            if not (hump := float(sums.hump.max())) < math.inf:
+                return [], math.inf, sums.degree
+
+            # The field of values lets an error grow this many times as much as the solution has.
+            grown = np.log(sums.lengths / start.length) + math.log(2) * self._exponents
+            slack = np.exp(np.maximum(self._rate * tau - grown, 0))
+            rounding = EPS * (_ROUNDINGS + tau * (ellipse.rho + abs(ellipse.c)))
+            local = start.local + sums.truncation + rounding * np.maximum(sums.hump, 1)
+            bound = slack * (start.bound + sums.truncation + rounding) + rounding * sums.hump
+
+        lengths, shifts = np.frexp(sums.lengths)
+        sums.vectors[...] *= np.ldexp(1.0, -shifts)[:, None]
+        exponents = start.exponent + self._exponents + shifts
+        fields = zip(sums.vectors, *(part.tolist() for part in (lengths, exponents, local, bound)), strict=True)
+        return [State(*each) for each in fields], hump, sums.degree
+
+    def _expansion(self, tau: Array) -> tuple[Array, Array, int]:
+        """The coefficients, their exponents, and the degree that reaches the tolerance on the inner ellipse."""
+        plan = self._plan
+        smallest = math.log(plan.tolerance) + tau[-1] * plan.rate
+        count = math.ceil(plan.ellipse.degree(plan.direction, tau[-1], smallest - _SPARE)) + 2
+        a, exponents = plan.ellipse.coefficients(plan.direction, tau, count)
+        tail = np.cumsum((np.abs(a[:, -1]) * plan.inner ** np.arange(count))[::-1])
+        least = np.count_nonzero(tail > math.exp(smallest - math.log(2) * exponents[-1]))
+        return self._A.comm.agree((a, exponents, min(max(int(least), 1), count - 1)))

@@ -1,0 +1,186 @@
+"""The choices for exp(tA) b that affect only its cost: the ellipse, the time steps, and series or rFOM."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.krylov.algebra.operator import EPS
+from distrec.krylov.exponential.ellipse import Ellipse
+from distrec.krylov.exponential.outline import Outline
+
+# One step serves at most this many of the wanted times, since each of them needs every term.
+TIMES_PER_STEP = 48
+# The centres that are tried, as shifts toward decay, and the distances of the foci. Both are shares of the half width.
+_SHIFTS, _FOCI = np.array([0, 0.03, 0.12, 0.4, 1]), np.array([1, 0.98, 0.93, 0.83, 0.65, 0.4, 0])
+# A step's fixed cost in terms, its highest degree, and the factors e by which its coefficients may rise.
+_STEP_COST, _HIGHEST_DEGREE, _WIDEST_RANGE = 15, 4000, 300
+# A Taylor step reaches this far, in units of 1/radius. Cancellation can then cost at most a factor exp(2 x this).
+_TAYLOR_STEP = 4
+# In passes over one entry: the interpreter's part of a term and of an Arnoldi step, and the small matrices' j^3.
+_TERM_OVERHEAD, _ARNOLDI_OVERHEAD, _DENSE_COST = 2.5e4, 2.5e5, 60
+# rFOM may try first if it gets this many steps for this share of a series's time.
+_USEFUL_STEPS, _TRIAL_SHARE = 60, 0.2
+
+
+@dataclass(frozen=True)
+class Plan:
+    """For exp(t direction A) with t > 0 and |direction| = 1.
+
+    Attributes
+    ----------
+    rate : float
+        The solution is expected to grow like exp(rate t). The degree of a series is chosen relative to that.
+    inner : float
+        The share of the ellipse's rho that the Ritz values fill. A series always goes on until it has converged there.
+    step, longest : float
+        The first time step, and the limit for later ones.
+    tolerance : float
+        For the truncation of each step.
+    hump, most_hump : float
+        The cancellation that steps aim for, and that at which one is taken again.
+    terms : float
+        Those expected for the whole time.
+    rows : int
+        The vectors that there is room for.
+    """
+
+    direction: complex
+    ellipse: Ellipse
+    rate: float
+    inner: float
+    step: float
+    longest: float
+    tolerance: float
+    hump: float
+    most_hump: float
+    terms: float
+    rows: int
+
+    def varied(self, number: int, step: float) -> "Plan":
+        """A plan with this first step that shares no rounding error with this one, and truncates sooner."""
+        old, change = self.ellipse, 1 + number / 317
+        towards = self.direction.conjugate() if isinstance(old.c, complex) else self.direction.real
+        shifted = old.c - towards * min(old.rho * (change - 1), 0.1 / self.longest) * bool(old.c)
+        return replace(self, ellipse=Ellipse(shifted, old.rho * change, old.q), step=step, tolerance=3 * self.tolerance)
+
+
+def fastest_plan(outline: Outline, direction: complex, time: float, bound: float, rtol: float, rows: int) -> Plan:
+    """The series with the fewest terms. `bound` is that of the field of values."""
+    rate, points = _right_edge(outline, direction, bound)
+    ellipses = _enclosing(points, direction, 1 / time, real=outline.real)
+    hump = min(max(1e-4 * rtol / EPS, 10), 1e4)
+    tolerance = _tolerance(rtol)
+
+    excess, rise = ellipses.reach(direction) - rate, _rise(ellipses, direction)
+    steps = time / np.ceil(np.maximum(time * np.maximum(excess / math.log(hump), rise / _WIDEST_RANGE), 1))
+    degrees = ellipses.degree(direction, steps, math.log(tolerance) + steps * rate)
+    best = int(np.argmin((degrees + _STEP_COST) / steps))
+    ellipse = Ellipse(*(_plain(part[best]) for part in (ellipses.c, ellipses.rho, ellipses.q)))
+
+    longest = min(time, _WIDEST_RANGE / max(rise[best], excess[best], 1 / time))
+    while ellipse.degree(direction, longest, math.log(tolerance) + longest * rate) > _HIGHEST_DEGREE:
+        longest *= 0.7
+    step = float(min(steps[best], longest))
+    terms = time / step * ellipse.degree(direction, step, math.log(tolerance) + step * rate)
+    most_hump = max(30 * hump, 0.01 * rtol / (EPS * (1 + step * ellipse.rho)))
+    known = np.append(outline.ritz, points[np.argmax((direction * points).real)])
+    inner = min(float(_rho_through(known - ellipse.c, ellipse.q * ellipse.rho**2).max()) / ellipse.rho, 1)
+    return Plan(direction, ellipse, rate, inner, step, float(longest), tolerance, hump, most_hump, terms, rows)
+
+
+def taylor_plan(outline: Outline, direction: complex, time: float, rtol: float, rows: int) -> Plan:
+    """Short steps of Taylor's series, of a degree that is accurate even for the mode that decays fastest.
+
+    Its truncation is then a small relative error in every mode, and its rounding one in every entry. So it follows
+    a solution that becomes tiny, as the chance of a rare event does. The method is that of Al-Mohy and Higham
+    (SIAM J. Sci. Comput. 33, 2011).
+    """
+    centre = _plain(_middle(outline.points, real=outline.real))
+    radius = max(1.1 * float(np.abs(outline.points - centre).max()), 1 / time)
+    ellipse, step = Ellipse(centre, 2 * radius, 0.0), min(time, _TAYLOR_STEP / radius)
+    rate, tolerance = (direction * centre).real - radius, _tolerance(rtol * step / time)
+    terms = time / step * ellipse.degree(direction, step, math.log(tolerance) + step * rate)
+    return Plan(direction, ellipse, rate, 1, step, step, tolerance, math.inf, 1e300, terms, rows)
+
+
+def next_step(plan: Plan, taken: float, wished: float, hump: float) -> float:
+    """The logarithm of the hump is about proportional to the step."""
+    if hump == math.inf:
+        return taken / 3
+    if hump > 3 * plan.hump:
+        return taken * max(math.log(plan.hump) / math.log(hump), 0.2)
+    return min(max(wished, 1.5 * taken), plan.longest) if hump**2 < plan.hump else wished
+
+
+def ring_rows(times: int) -> int:
+    return min(6 + times, 32)
+
+
+def rfom_goes_first(direction: complex, *, hermitian: bool) -> bool:
+    """For diffusion Lanczos adapts to b and to gaps in the spectrum. For oscillation it takes a series's degree."""
+    return hermitian and abs(direction.real) >= abs(direction.imag)
+
+
+def rfom_steps_to_try(terms: float, rows: int, cost: float) -> int:
+    """On a stiff matrix that is small, or has few large eigenvalues, rFOM is much faster than a series."""
+    allowed = _TRIAL_SHARE * terms * (cost * rows + _TERM_OVERHEAD)
+    j = np.arange(1.0, min(rows, 1000) + 1)
+    steps = np.count_nonzero(j * (cost * rows + _ARNOLDI_OVERHEAD) + 2 * j**2 * rows + _DENSE_COST * j**3 < allowed)
+    return int(steps) if steps >= min(_USEFUL_STEPS, rows) else 0
+
+
+def _tolerance(rtol: float) -> float:
+    """Far below rtol, which costs few terms and leaves room for errors to grow."""
+    return min(max(1e-4 * rtol, 1e-18), 1e-11)
+
+
+def _right_edge(outline: Outline, direction: complex, bound: float) -> tuple[float, Array]:
+    """The likely largest growth rate, and the outline cut off there.
+
+    The rightmost Ritz value falls a little short of it. A matrix that conserves something has it at 0.
+    """
+    inner, outer = ((direction * z).real.max() for z in (outline.ritz, outline.points))
+    guess = min(bound, 0)
+    rate = float(min(max(guess, inner) if guess <= outer + (outer - inner) else inner, bound))
+    points, rates = outline.points, (direction * outline.points).real
+    moves = np.where(rates == outer, rate - rates, np.minimum(rate - rates, 0))
+    return rate, points + moves * direction.conjugate()
+
+
+def _enclosing(points: Array, direction: complex, least: float, *, real: bool) -> Ellipse:
+    """The smallest ellipse around the points for each of many pairs of foci."""
+    spread = np.sum((points - points.mean()) ** 2)
+    axis = 1 if real else np.exp(0.5j * np.angle(spread))
+    middle = axis * _middle(points / axis, real=real)
+    backward = direction.real if real else direction.conjugate()
+    centres = middle - backward * _SHIFTS * np.abs(points - middle).max()
+    z, axes = points - centres[:, None], np.array([axis, 1j * axis])
+    widths = np.abs((z[:, None] / axes[:, None]).real).max(axis=2)
+    foci = (widths * axes)[..., None] * _FOCI
+    rho = np.maximum(_rho_through(z[:, None, None], foci[..., None] ** 2).max(axis=3), least)
+    c = np.broadcast_to(centres[:, None, None], rho.shape)
+    return Ellipse(c.ravel(), rho.ravel(), ((foci / rho) ** 2).ravel())
+
+
+def _rho_through(z: Array, focus_squared: Any) -> Array:
+    """That of the ellipse with these foci on which each z lies, for the centre 0."""
+    root = np.sqrt(z**2 - focus_squared + 0j)
+    return np.maximum(np.abs(z + root), np.abs(z - root))
+
+
+def _middle(points: Array, *, real: bool) -> complex:
+    return complex(*(0.5 * (part.min() + part.max()) for part in (points.real, points.imag * (not real))))
+
+
+def _rise(ellipses: Ellipse, direction: complex) -> Array:
+    """The rate at which the largest coefficient outgrows the first: the ellipse's reach beyond its foci."""
+    foci = ellipses.rho * np.sqrt(ellipses.q + 0j)
+    return ellipses.reach(direction) - (direction * ellipses.c).real - np.abs((direction * foci).real)
+
+
+def _plain(number: complex) -> complex:
+    """One of Python's own, and a float if it is real."""
+    return complex(number) if number.imag else float(number.real)

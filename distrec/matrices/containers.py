@@ -1,0 +1,147 @@
+"""The arrays in a file of any format, which is recognised by its content."""
+
+import bz2
+import errno
+import functools
+import gzip
+import io
+import lzma
+import tarfile
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from distrec.errors import InputError
+from distrec.matrices import market, matlab, petsc_binary, text
+
+_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ\0": lzma.decompress,
+}
+_OTHER_FORMATS = {
+    b"\x89HDF": "an HDF5 file that MATLAB did not write. Save its array with numpy.save or scipy.sparse.save_npz",
+    b"# Created by Octave": "in Octave's own text format. Save it there with `save -v7`",
+}
+
+Arrays = dict[str, Any]
+TableReader = Callable[[Path, bytes], Any]
+
+
+def read_arrays(path: Path, scalars: str | None = None, table: TableReader | None = None) -> Arrays:
+    """Dense and sparse arrays by name. The only one of a file without names is called "".
+
+    `scalars` is the type of the values in a PETSc file, and `table` reads text that is in no other format.
+    """
+    with path.open("rb") as file:
+        head = file.read(512)
+    name, reader = _recognise(path, head, scalars, table)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = reader(path)
+        found = found if isinstance(found, dict) else {"": found}
+        for array in found.values():
+            if hasattr(array, "check_format"):  # SciPy trusts the indices, and would read outside its arrays
+                array.check_format(full_check=True)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # the readers raise all kinds of errors for a damaged file
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # the system's fault, not the file's
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        if "pickle" in str(error) or "Python objects" in str(error):
+            raise InputError(
+                f"{path} holds Python objects, which are not safe to load. Save numbers with numpy.save, and a sparse "
+                "matrix with scipy.sparse.save_npz."
+            ) from None
+        raise InputError(f"{path} looks like {name}, but is damaged or truncated: {error}") from None
+    return found
+
+
+def named(path: Path, found: Arrays, variable: str, what: str) -> Any:
+    if variable not in found:
+        raise InputError(f"{path} has no {what} {variable!r}. It has: {', '.join(found) or 'none with a name'}.")
+    return found[variable]
+
+
+def _recognise(
+    path: Path, head: bytes, scalars: str | None, table: TableReader | None
+) -> tuple[str, Callable[[Path], Any]]:
+    if matlab.recognises(head):
+        return "a MATLAB file", matlab.read
+    if head.startswith((b"PK\3\4", b"PK\5\6")):
+        return "a .npz or .zip file", _read_zip
+    if head.startswith(b"\x93NUMPY"):
+        return "a .npy file", functools.partial(np.load, mmap_mode="r")
+    if petsc_binary.recognises(head):
+        return "a PETSc binary file", functools.partial(petsc_binary.read, scalars=scalars)
+    for mark, advice in _OTHER_FORMATS.items():
+        if head.startswith(mark):
+            raise InputError(f"{path} is {advice}.")
+    compressed = head.startswith(tuple(_DECOMPRESSORS))
+    if not (compressed or table or _is_tar(head) or market.recognises(head)):
+        raise InputError(f"{path} is not a Matrix Market, .npz, .npy, PETSc binary or MATLAB file.")
+    name = "a compressed file" if compressed else "a tar archive" if _is_tar(head) else "a Matrix Market file"
+    return name, functools.partial(_read_bytes, table=table)
+
+
+def _is_tar(data: bytes) -> bool:
+    return data[257:262] == b"ustar"
+
+
+def _read_bytes(path: Path, table: TableReader | None) -> Any:
+    data = path.read_bytes()
+    for mark, decompress in _DECOMPRESSORS.items():
+        data = decompress(data) if data.startswith(mark) else data
+    if _is_tar(data):
+        with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+            files = ((item.name, archive.extractfile(item)) for item in archive if item.isfile())
+            return _matrices_among(path, ((name, file.read()) for name, file in files if file))
+    if market.recognises(data[:512]):
+        return market.parse(str(path), text.decode(data))
+    if not table:
+        raise InputError(f"{path} is compressed, but what it holds is not in the Matrix Market format. Unpack it.")
+    return table(path, data)
+
+
+def _read_zip(path: Path) -> Any:
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+        if not any(name.endswith(".npy") for name in names):
+            return _matrices_among(path, ((name, archive.read(name)) for name in names))
+    if {"format.npy", "shape.npy", "data.npy"} <= set(names):
+        return scipy.sparse.load_npz(path)
+    found, refusal = {}, None
+    with np.load(path) as arrays:
+        for name in arrays:
+            try:
+                found[name] = np.asarray(arrays[name])
+            except ValueError as error:
+                if "pickle" not in str(error):
+                    raise
+                refusal = error
+    found = {name: array for name, array in found.items() if array.dtype.kind in "biufc"}
+    if refusal and not any(array.ndim for array in found.values()):
+        raise refusal
+    return found
+
+
+def _matrices_among(path: Path, members: Iterable[tuple[str, bytes]]) -> Arrays:
+    """The Matrix Market files of an archive.
+
+    SuiteSparse's X/X.mtx and X/X_b.mtx get the names that they have in its MATLAB files, Problem.A and Problem.b.
+    """
+    found = {}
+    for name, data in members:
+        if market.recognises(data[:512]):
+            member = PurePosixPath(name)
+            usual = {member.parent.name: "Problem.A", f"{member.parent.name}_b": "Problem.b"}
+            found[usual.get(member.stem, name)] = market.parse(f"{name} in {path}", text.decode(data))
+    if not found:
+        raise InputError(f"{path} is an archive with no Matrix Market file in it. Unpack it, or fetch that format.")
+    return found
