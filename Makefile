@@ -4,7 +4,7 @@ TEST_RANKS ?= 2 3 4
 VENV ?= .venv
 ACTIVATE = . $(VENV)/bin/activate &&
 
-.PHONY: run test test-clang lint bench setup clean
+.PHONY: run test test-clang sweep lint bench setup clean
 
 run: setup
 	$(ACTIVATE) mpirun -n $(RANKS) python -m distrec.run $(JOB)
@@ -20,6 +20,10 @@ test-clang: setup
 	$(ACTIVATE) cd build/clang && rm distrec/lattice/*/*.so && CC=clang python setup.py --quiet build_ext --inplace
 	$(ACTIVATE) cd build/clang && python -m pytest -q -m "not mpi" tests/lattice/test_wilson.py tests/lattice/test_su3.py tests/lattice/test_smearing.py
 	$(ACTIVATE) cd build/clang && mpirun -n 2 python -m pytest -q -m mpi --with-mpi tests/lattice/test_wilson.py
+
+# 10,000 seeded problems against independent answers.
+sweep: setup
+	$(ACTIVATE) python tests/sweep.py
 
 lint: setup
 	$(ACTIVATE) ruff check . && ruff format --check . && mypy

@@ -12,7 +12,7 @@ from distrec.api.lattice import source_spec
 from distrec.arrays import Array
 from distrec.comm import petsc
 from distrec.errors import InputError
-from distrec.krylov.result import Result
+from distrec.krylov.result import Result, merged
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.overlap.masses import QuarkMasses, without_contact
 from distrec.lattice.overlap.operator import OverlapOperator
@@ -82,11 +82,7 @@ class Overlap:
         vector, systems = as_vector(checked_kernel(Q), b), self._solver.systems(Q)
         results = [operator.apply(Q, vector) for operator, _ in systems]
         x = [np.multiply(each.x, factor, out=each.x) for each, (_, factor) in zip(results, systems, strict=True)]
-        costs: Any = {
-            name: sum(getattr(each, name) for each in results) for name in ("matvecs", "reductions", "seconds")
-        }
-        worst = max(results, key=lambda each: each.error_estimate)
-        return warn_if_missed(replace(worst, x=self._like(b, Q, x), **costs))
+        return warn_if_missed(merged(results, self._like(b, Q, x)))
 
     def solve(self, Q: WilsonOperator, b: Any) -> SolveResult:
         """Solve (I + rho Gamma5 sign(Q)) x = b by flexible GMRES.
@@ -153,5 +149,4 @@ class Overlap:
         return petsc.shell(checked_kernel(Q).comm, Q.size, Q.dtype, multiply)
 
     def _like(self, b: Any, Q: WilsonOperator, vectors: Sequence[Array] | Array) -> Any:
-        each = [like(b, Q.layout, vector) for vector in vectors]
-        return each[0] if not self._masses else np.array(each) if isinstance(each[0], np.ndarray) else each
+        return like(b, Q.layout, np.asarray(vectors) if self._masses else vectors[0])

@@ -108,7 +108,7 @@ class StoppingTest:
         y, error, nodes = closed.y, closed.error, None
         if not np.isfinite(y).all():
             y = np.zeros_like(y)
-        elif self._settings.uses_quadrature and closed.total is None:
+        elif self._settings.uses_quadrature and closed.total is None and not closed.has_null_part:
             with comm.stopwatch("small_dense"), comm.shared_errors():
                 rule = quadrature.integrate(self._settings, problem.g, closed, self._budget.quadrature(closed))
             rule = comm.agree(rule)

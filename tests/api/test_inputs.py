@@ -1,6 +1,7 @@
 """Unusual and wrong inputs."""
 
 import doctest
+import types
 
 import numpy as np
 import pytest
@@ -81,6 +82,47 @@ def test_result_has_the_shape_of_b():
     A = matrix("real symmetric", 20)
     assert apply("inv", A, np.ones((20, 1))).x.shape == (20, 1)
     assert relative_error(apply("inv", A, np.ones(40)[::2]).x, np.linalg.solve(A, np.ones(20))) < 1e-10
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csc_array, np.ndarray.tolist])
+@pytest.mark.parametrize("name", ["invsqrt", "exp"])
+@pytest.mark.parametrize("k", [2, 20])
+def test_a_block_is_solved_column_by_column(name, form, k):
+    A = matrix("real non-normal", 20)
+    B = np.random.default_rng(0).normal(size=(20, k))
+    result, alone = apply(name, A, form(B)), apply(name, A, B[:, 0])
+    assert result.converged
+    assert relative_error(result.x, FUNCTIONS[name][1](A) @ B) < 1e-10
+    assert result.matvecs > alone.matvecs
+
+
+def test_the_worst_column_speaks_for_a_block():
+    with pytest.warns(ConvergenceWarning, match="max_steps"):
+        result = apply("log", np.diag(np.arange(1.0, 61)), np.eye(60, 3) + np.array([0, 1, 0]), max_steps=5)
+    assert result.error_estimate > 1e-4
+    assert np.allclose(result.x[:, 2], np.log(3) * np.eye(60)[2])
+
+
+@pytest.mark.parametrize("kind", ["real non-normal", "complex non-normal"])
+def test_anything_that_multiplies(kind):
+    A = matrix(kind, 30)
+
+    class Untyped(LinearOperator):
+        def _matvec(self, x):
+            return A @ x
+
+    objects = [
+        Untyped(None, A.shape),
+        LinearOperator(A.shape, A.dot),
+        types.SimpleNamespace(shape=A.shape, matvec=lambda x: A @ x[:, None]),
+        type("Product", (), {"shape": [30, 30], "__matmul__": lambda self, x: A @ x})(),
+    ]
+    for operator in objects:
+        x = apply("log", operator, np.ones(30)).x
+        assert x.dtype == A.dtype
+        assert relative_error(x, scipy.linalg.logm(A).sum(axis=1)) < 1e-10
+    with pytest.raises(InputError, match=r"has shape \(29,\)"):
+        apply("log", types.SimpleNamespace(shape=A.shape, matvec=A[1:].dot), np.ones(30))
 
 
 @pytest.mark.mpi
@@ -192,6 +234,8 @@ def test_missed_tolerance_warns(function, settings, cause):
         (lambda: RecycledFOM("log").apply(GOOD, ONES, U=GOOD[:5]), "shape"),
         (lambda: Power(1j), "real"),
         (lambda: Exp(np.nan), "finite"),
+        (lambda: Exp([]), "sequence"),
+        (lambda: Exp(np.ones((2, 2))), "sequence"),
     ],
 )
 def test_wrong_settings(make, cause):

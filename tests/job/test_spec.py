@@ -99,7 +99,7 @@ def test_all_mistakes_are_listed_at_once(tmp_path, capsys):
         ({"sources": {"count": 2.5}}, "sources.count"),
         ({"sources": {"kind": "point", "site": [0, 3, 0, 0]}}, "outside"),
         ({"sources": {"kind": "file", "path": "other.npy"}}, "shape"),
-        ({"sources": {"kind": "file", "path": "job.toml"}}, "not a .npy"),
+        ({"sources": {"kind": "file", "path": "job.toml"}}, "is not a list of numbers"),
         ({"solver": {"rtol": 0}}, "solver.rtol"),
         ({"solver": {"degree": "high"}}, '"auto"'),
         ({"solver": {"relax": False}}, "overlap-solve"),
@@ -159,3 +159,16 @@ def test_sources_saved_one_after_another_are_refused(tmp_path, capsys):
     tables = {"operator": {"kind": "laplace", "shape": [5]}, "sources": {"kind": "file", "path": "b.npy"}}
     assert cli("plan", write_job(tmp_path, **tables)) == 2
     assert "after its array" in capsys.readouterr().err
+
+
+def test_a_non_breaking_space_is_a_space_or_is_named(tmp_path, capsys):
+    path = write_job(tmp_path)
+    text, job = path.read_text(), read_job(path)
+    path.write_text(text.replace(" ", "\u00a0") + "\u00a0# it's\u00a0the end\n")
+    assert read_job(path) == job
+    path.write_text(text.replace(" ", "\u00a0"), "latin-1")
+    assert cli("run", path) == 2
+    assert "non-breaking space" in capsys.readouterr().err
+    path.write_text(text.replace("field.npy", "field.npy\u00a0"))
+    assert cli("run", path) == 2
+    assert "non-breaking" in capsys.readouterr().err

@@ -2,6 +2,8 @@ import errno
 import fcntl
 import gzip
 import struct
+import tarfile
+import zipfile
 
 import h5py
 import numpy as np
@@ -71,7 +73,24 @@ def matlab_73(path, A, name="A", dense=False):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
+def archive(path, A, mode, names=("X/X.mtx", "X/X_Zeros.mtx")):
+    with zipfile.ZipFile(path, "w") if mode == "zip" else tarfile.open(path, mode) as file:
+        for i, name in enumerate(names):
+            market(member := path.with_name("member"), (1 + i) * A)
+            (file.write if mode == "zip" else file.add)(member, name)
+
+
+def matlab_4(path, A):
+    with path.open("wb") as file:
+        scipy.io.savemat(file, {"b": np.ones((9, 1)), "A": A}, format="4")
+
+
 WRITERS = {
+    "suitesparse tar.gz": lambda path, A: archive(path, A, "w:gz"),
+    "tar.xz": lambda path, A: archive(path, A, "w:xz", ["matrix.mtx"]),
+    "zip": lambda path, A: archive(path, A, "zip", ["matrix.mtx"]),
+    "matlab 4": matlab_4,
+    "matlab 4 dense": lambda path, A: matlab_4(path, A.toarray()),
     "market": market,
     "market dense": lambda path, A: market(path, A.toarray()),
     "market gz": market_gz,
@@ -180,6 +199,8 @@ def test_file_that_petsc_wrote(serial, tmp_path):
         ("real symmetric\n% note\n\n2 2 2\n1 1 2.5\n2 1 -1D-1\n", [[2.5, -0.1], [-0.1, 0]]),
         ("complex Hermitian\n2 2 2\n1 1 2 0\n2 1 1 3", [[2, 1 - 3j], [1 + 3j, 0]]),
         ("pattern symmetric\n2 2 2\n1 1\n2 1\n", [[1, 1], [1, 0]]),
+        ("unsigned-integer general\n2 2 1\n1 2 4294967295\n% end\n", [[0, 2**32 - 1], [0, 0]]),
+        ("real general\n2 2 2 % sizes\n1 1 3 % odd\n% the second\n2 2 4\n%", [[3, 0], [0, 4]]),
         ("integer skew-symmetric\n2 2 1\n2 1 4\n", [[0, -4], [4, 0]]),
     ],
 )
@@ -194,6 +215,8 @@ def test_matrix_market_structures(tmp_path, text, expected, encoding, newline):
     [
         ("1 1 1\n1 1 2,5", "decimal points"),
         ("1 1 1\n1 1 nan", "finite"),
+        ("1 1 1\n1 1 2\nEnd of data", "'End of data'"),
+        ("1 1 1\n1 1 2d+", r"'2d\+'"),
         ("1 1 1\n1 1 2 3", "numbers on a line"),
         ("2 3 1\n1 1 2", "square"),
         ("2 2 1\n3 1 2", "damaged"),
@@ -231,6 +254,40 @@ def test_matrix_market_as_scipy_writes_it(tmp_path, form, symmetry):
     A = X + {"general": 0, "symmetric": X.T, "skew-symmetric": -X.T, "hermitian": X.T.conj()}[symmetry]
     scipy.io.mmwrite(tmp_path / "A.mtx", form(A), symmetry=symmetry, precision=17)
     assert np.array_equal(read_matrix(tmp_path / "A.mtx").toarray(), A)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1", "utf-16"])
+def test_a_non_breaking_space_is_a_space(tmp_path, encoding):
+    text = "%%MatrixMarket matrix coordinate real general\n1 1 1\n1 1 2.5 \n"
+    (tmp_path / "A").write_text(text.replace(" ", "\u00a0"), encoding)
+    assert read_matrix(tmp_path / "A").toarray() == [[2.5]]
+
+
+@pytest.mark.parametrize("write", [market, npz, npy, lambda path, A: matlab(path, A=A.toarray())])
+def test_unsigned_integers(tmp_path, write):
+    write(tmp_path / "A", A := scipy.sparse.csr_array(np.array([[0, 2**31 + 1], [7, 0]], np.uint32)))
+    assert np.array_equal(read_matrix(tmp_path / "A").toarray(), A.toarray())
+
+
+@pytest.mark.parametrize(
+    ("write", "cause"),
+    [
+        (lambda path: np.save(path, REAL), "Python objects"),
+        (lambda path: np.savez(path.with_suffix(".npz"), A=REAL) or path.with_suffix(".npz").rename(path), "Python"),
+        (lambda path: np.save(path, np.ones((2, 2, 2))), "square matrix"),
+        (lambda path: path.write_bytes(gzip.compress(b"1 2\n3 4\n")), "not in the Matrix Market format"),
+        (lambda path: archive(path, REAL, "zip", []), "no Matrix Market file"),
+        (lambda path: archive(path, REAL, "w", ["K.mtx", "M.mtx"]), "K.mtx, M.mtx. Name one with `variable`"),
+        (lambda path: h5py.File(path, "w").close(), "HDF5"),
+        (lambda path: path.write_text("# Created by Octave 8\n"), "save -v7"),
+        (lambda path: path.write_text("%%MatrixMarket vector array real general\n1\n1\n"), "vector array"),
+    ],
+)
+def test_a_sound_file_is_not_called_damaged(tmp_path, write, cause):
+    write(path := tmp_path / "A.npy")
+    with pytest.raises(InputError, match=cause) as refusal:
+        read_matrix(path)
+    assert "damaged" not in str(refusal.value).replace(str(path), "")
 
 
 def test_several_variables_need_a_name(tmp_path):

@@ -104,7 +104,7 @@ def _growth(t: complex, closed: Approximation) -> float:
     comm = closed.projection.krylov.A.comm
     with np.errstate(all="ignore"):
         own = -math.inf if closed.total is None else np.log(norm(comm, closed.total))
-        return comm.agree(float(np.fmax(Exp(t).growth(closed.projection.small), own)))
+        return comm.agree(float(np.fmax(Exp(t).growth(closed.projection.small)[0], own)))
 
 
 def _unless_zero(A: Operator, result: Result) -> Result:

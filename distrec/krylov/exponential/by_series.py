@@ -22,6 +22,8 @@ from distrec.krylov.result import OVERFLOWS, ROUNDING_EXCEEDS, UNDERFLOWS, Resul
 
 # Two errors may be alike by chance. So the distance to one twin counts many times, and the larger of two a few times.
 _ONE_TWIN, _TWO_TWINS = 20, 3
+# A symmetry may hide the same error in every run. So a twin's entries are also given relative errors of this size.
+_JITTER = 2 * EPS
 _LARGEST_EXPONENT = 1000
 
 
@@ -39,12 +41,10 @@ def by_series(
     for number, caution in enumerate((_ONE_TWIN, _TWO_TWINS), 1):
         if np.all((errors <= rtol) | (_TWO_TWINS * distances > rtol)):
             break
-        start = b + A.random(4 + number) * (EPS / math.sqrt(A.global_size)) if shake else b
-        runs.append(
-            twin := march(
-                A, start, plan.varied(number, times[-1] / main.steps), times[: len(errors)], rate, 2 * most_terms
-            )
-        )
+        jitter = _JITTER * A.random(4 + number)
+        start = b + jitter * (b + shake / math.sqrt(A.global_size))
+        varied = plan.varied(number, times[-1] / main.steps)
+        runs.append(twin := march(A, start, varied, times[: len(errors)], rate, 2 * most_terms, jitter))
         distances = np.maximum(distances, _distances(A, main, twin))
         errors = np.fmin(errors, caution * (distances + EPS))
 

@@ -1,8 +1,9 @@
 """From time 0 to the last one that is wanted, in steps that keep the cancellation within each series small."""
 
 import math
+import random
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,14 +48,17 @@ class Trajectory:
     steps: int
 
 
-def march(A: Operator, b: Array, plan: Plan, times: Sequence[float], rate: float, most_terms: int) -> Trajectory:
+def march(
+    A: Operator, b: Array, plan: Plan, times: Sequence[float], rate: float, most_terms: int, jitter: Array | None = None
+) -> Trajectory:
     """exp(t plan.direction A) b for |b| = 1 and rising positive times. Collective.
 
-    `rate` bounds the field of values of plan.direction A from the right. It may be infinite.
+    `rate` bounds the field of values of plan.direction A from the right. It may be infinite. `jitter` has relative
+    errors for the entries, which are put in after each step with a random sign.
     """
     state, states = State(b), list[State]()
     now, wish, terms, degree, steps = 0.0, plan.step, 0, 0, 0
-    stepper, grain = _Stepper(A, plan, rate), math.ulp(times[-1])
+    stepper, grain, signs = _Stepper(A, plan, rate), math.ulp(times[-1]), random.Random(0)
     while len(states) < len(times) and wish > grain:
         ahead = times[len(states) :][: policy.TIMES_PER_STEP]
         left = ahead[-1] - now
@@ -70,6 +74,8 @@ def march(A: Operator, b: Array, plan: Plan, times: Sequence[float], rate: float
         if hump <= plan.most_hump:
             states += reached[: len(wanted)]
             state, now, steps = reached[-1], end, steps + 1
+            if jitter is not None:
+                state = replace(state, x=state.x + signs.choice((-1, 1)) * jitter * state.x)
             A.comm.status["error"] = terms, state.local
     return Trajectory(states, terms, degree, steps)
 

@@ -61,5 +61,7 @@ def _boundary(H: Array) -> Array:
     below, c, above = (H.diagonal(k)[-_SETTLED:] for k in (-1, 0, 1))
     rho = 2 * np.exp(np.log(np.abs(below)).mean())
     q = np.mean(above * H.diagonal(-1)[-_SETTLED - 1 : -1]) * 4 / rho**2
+    on_a_line = np.allclose(np.abs(H.diagonal(1)), np.abs(H.diagonal(-1)[:-1]), rtol=1e-6, atol=0)
+    q /= abs(q) if on_a_line else max(abs(q), 1)
     w = np.exp(2j * np.pi * np.arange(16) / 16)
-    return c.mean() + 0.5 * rho * (w + q / max(abs(q), 1) / w)
+    return c.mean() + 0.5 * rho * (w + q / w)

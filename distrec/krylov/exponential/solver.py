@@ -15,7 +15,7 @@ from distrec.krylov.exponential.by_series import by_series
 from distrec.krylov.exponential.outline import Outline, find_outline
 from distrec.krylov.functions.named import Exp
 from distrec.krylov.method import Shared
-from distrec.krylov.result import OVERFLOWS, Result, merged
+from distrec.krylov.result import OVERFLOWS, UNDERFLOWS, Result, merged
 
 # Times whose arguments differ by less than this lie on one ray.
 _SAME_ANGLE = 1e-15
@@ -68,7 +68,7 @@ class Exponential:
 
         if fast.terms <= settings.most_terms or not (first or steps):
             yield (results := by_series(A.base, b, fast, lengths, rate, budget.rtol, settings.most_terms, shake=True))
-            if results[-1].reason == OVERFLOWS:
+            if all(result.converged or result.reason in (OVERFLOWS, UNDERFLOWS) for result in results):
                 return
         taylor = A.comm.agree(policy.taylor_plan(outline, direction, lengths[-1], budget.rtol, rows))
         if taylor.terms <= settings.most_terms:

@@ -82,6 +82,10 @@ class Function(abc.ABC):
                 points += [0.99 * z, 0.99 * z.conjugate()]
         return np.array(points) + self.singularity
 
+    def weighted_points(self, small: SmallMatrix, reach: float) -> tuple[Array, float]:
+        """The critical points, and a factor for the error there."""
+        return self.critical_points(small, reach), 1.0
+
     def change_by_shift(self, small: SmallMatrix, y: Array, shift: float) -> float:
         """|f(G + shift) e_1 - y| for a shift of the size of rounding. 0 where the critical points cover that."""
         return 0.0

@@ -19,6 +19,8 @@ from distrec.krylov.functions.quadrature_rule import Rule
 
 # The times at which the exponential looks for transient growth.
 _MOMENTS = 8
+# Its error estimate looks beside the Ritz values that grow within so many factors e of the fastest, up to this many.
+_STRONG, _MOST_POINTS = 3, 128
 
 
 @dataclass(frozen=True)
@@ -158,21 +160,21 @@ class Exp(Function):
         return np.exp(self.t * z)
 
     def dense(self, T: Array) -> Array:
-        return scipy.linalg.expm(self.t * T)
+        return _expm(self.t * T)
 
     def remoteness(self, z: Array) -> Array:
         return -(self.t * z).real
 
-    def growth(self, small: SmallMatrix) -> float:
-        """The logarithm of the largest |exp((t - s) G)| |exp(s G) e_1| for s between 0 and t.
+    def growth(self, small: SmallMatrix) -> tuple[float, float]:
+        """g and m with |exp(s t G)| <= exp(m + s g) for s between 0 and 1.
 
-        That is the size at time t of an error that was as large as the solution at time s. Far from normal, it is
-        largest for some s in between, and far above both the solution and what the eigenvalues suggest.
+        exp(g) is the largest size at time t of an error that was as large as the solution at some earlier time. Far
+        from normal, that is far above both the solution and what the eigenvalues suggest.
         """
         rate = float((self.t * small.values).real.max())
         if small.hermitian:
-            return rate
-        step = scipy.linalg.expm((self.t * small.T - rate * np.eye(len(small))) / _MOMENTS)
+            return max(rate, self._least_growth), 0.0
+        step = _expm((self.t * small.T - rate * np.eye(len(small))) / _MOMENTS)
         power, scale, norms, lengths = np.eye(len(small)), 0.0, [], []
         for _ in range(_MOMENTS):
             lengths.append(scale + np.log(np.linalg.norm(power @ small.Z[0].conj())))
@@ -180,13 +182,20 @@ class Exp(Function):
             size = np.sqrt(np.linalg.norm(power, 1)) * np.sqrt(np.linalg.norm(power, np.inf))
             power, scale = power / size, scale + np.log(size)
             norms.append(scale)
-        return rate + float(np.max(np.add(norms[::-1], lengths)))
+        g = max(rate + float(np.max(np.add(norms[::-1], lengths))), self._least_growth)
+        return g, float(np.max(norms - (g - rate) * np.arange(1, _MOMENTS + 1) / _MOMENTS, initial=0))
 
-    def critical_points(self, small: SmallMatrix, reach: float) -> Array:
-        """Where |f| is a little above the largest growth that is known, level with the Ritz values that grow most."""
-        w = self.t * small.values
-        near = np.quantile(w[w.real >= w.real.max() - 1].imag, [0, 0.5, 1])
-        return (max(self.growth(small), self._least_growth) + self.MARGIN + 1j * np.unique(near)) / self.t
+    def weighted_points(self, small: SmallMatrix, reach: float) -> tuple[Array, float]:
+        """The error at these points is the residual, integrated over time with the growth that is still to come."""
+        w, (g, m) = self.t * small.values, self.growth(small)
+        levels = np.unique(np.rint(w[w.real >= w.real.max() - _STRONG].imag))
+        return (g + self.MARGIN + 1j * levels[:: len(levels) // _MOST_POINTS + 1]) / self.t, np.exp(m)
+
+
+def _expm(M: Array) -> Array:
+    """SciPy's own squaring of a triangular matrix divides by the gaps between eigenvalues, and may lose many digits."""
+    halvings = max(math.frexp(np.linalg.norm(M, 1))[1] - 1, 0)
+    return np.linalg.matrix_power(scipy.linalg.expm(M / 2.0**halvings), 2**halvings)
 
 
 NAMED: dict[str, Function | Sign] = {

@@ -55,6 +55,8 @@ class Approximation:
         After restarts, the whole approximation. y is then only the last cycle's part.
     drift : float
         The part of `rounding` that forming C anew would remove.
+    has_null_part : bool
+        Whether y leaves out a part of b that lies in the null space.
     """
 
     projection: Projection
@@ -64,6 +66,7 @@ class Approximation:
     sensitivity: float
     total: Array | None = None
     drift: float = 0.0
+    has_null_part: bool = False
 
     @property
     def error(self) -> float:
@@ -83,11 +86,12 @@ def approximate(problem: Transform, projection: Projection) -> Approximation:
         y, differences, own_rounding, v = comm.agree((*divided_differences(problem, small, krylov), v))
     size = 1.0 if problem.after else float(scipy.linalg.norm(y, check_finite=False))
     if size == 0 and krylov.invariant:
-        return Approximation(projection, y, 0.0, 0.0, 0.0)
+        return Approximation(projection, y, 0.0, 0.0, 0.0, has_null_part=v is not None)
     if differences is None or size < _TINY:
-        return Approximation(projection, y, math.inf, 0.0, math.inf)
-    differences, sensitivity = differences / size, math.sqrt(krylov.norm) if problem.after else 1 / size
+        return Approximation(projection, y, math.inf, 0.0, math.inf, has_null_part=v is not None)
+    sensitivity = math.sqrt(krylov.norm) if problem.after else 1 / size
     with np.errstate(over="ignore", invalid="ignore"):
+        differences = differences / size
         truncation = np.sqrt(np.abs(projection.residual_gram(differences).diagonal()).max())
         fresh, actual = (
             PRODUCT_ERROR * krylov.norm * np.linalg.norm(noise, axis=0).max()
@@ -100,7 +104,7 @@ def approximate(problem: Transform, projection: Projection) -> Approximation:
             truncation, rounding = truncation + lost[0] / size, rounding + lost[1] / size
     errors = (truncation, rounding, actual - fresh) if math.isfinite(truncation + rounding) else (math.inf, 0, 0)
     truncation, rounding, drift = comm.agree(tuple(map(float, errors)))
-    return Approximation(projection, y, truncation, rounding, sensitivity, drift=drift)
+    return Approximation(projection, y, truncation, rounding, sensitivity, drift=drift, has_null_part=v is not None)
 
 
 def divided_differences(
@@ -120,11 +124,11 @@ def divided_differences(
         if not np.isfinite(y).all():
             return y, None, 0.0
         spread = np.abs(small.values - small.values.mean()).max() + krylov.remainder
-        z = g.critical_points(small, max(spread, 1e-4 * krylov.norm) / len(small) ** 2 or 1.0)
+        z, weight = g.weighted_points(small, max(spread, 1e-4 * krylov.norm) / len(small) ** 2 or 1.0)
         if problem.after:
             z = np.append(z, EPS**2 * np.abs(small.values).min())
         right = y[:, None] - np.outer(small.start, g(z)).astype(complex)
         rounding = g.change_by_shift(small, y, 2 * PRODUCT_ERROR * krylov.norm)
-        differences = small.solve(z, right) * (np.sqrt(z) if problem.after else 1)
+        differences = small.solve(z, right) * (np.sqrt(z) if problem.after else weight)
     usable = np.isfinite(differences).all(axis=0)
     return y, differences[:, usable] if usable.any() else None, rounding

@@ -1,0 +1,207 @@
+"""exp(tA) b where eigenvalues mislead, against closed forms and sums of terms that are never negative."""
+
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.linalg
+import scipy.sparse
+import scipy.special
+import scipy.stats
+from problems import METHODS, matrix, vector
+from scipy.sparse.linalg import aslinearoperator
+from support import SMALL, dense_wilson, gaussian, global_error, links, relative_error
+from sweep import bands, exact_expm, generator
+
+from distrec import ConvergenceWarning, Exp, RecycledFOM, WilsonOperator, apply, read_gauge
+from distrec.comm.region import row_range
+from distrec.krylov.exponential.ellipse import Ellipse
+from distrec.matrices.laplace import laplace_rows
+from distrec.matrices.operators import from_rows
+
+FORMS = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, aslinearoperator])
+
+
+def assert_right(result, exact, rtol=1e-10):
+    assert result.converged, result.reason
+    for x, answer in zip(np.atleast_2d(result.x), np.atleast_2d(exact), strict=True):
+        assert relative_error(x, answer) <= min(rtol, max(3 * result.error_estimate, 1e-12))
+
+
+def uniformised(Q, b, t):
+    rate = -Q.diagonal().min()
+    P, total = np.eye(len(Q)) + Q / rate, 0
+    for weight in scipy.stats.poisson.pmf(np.arange(int(2 * rate * t) + 300), rate * t):
+        total, b = total + weight * b, P @ b
+    return total
+
+
+@pytest.mark.parametrize("q", [0, 1, -1, 0.3, -0.5 + 0.2j])
+@pytest.mark.parametrize("direction", [1.0, -1.0, 1j, 0.6 + 0.8j])
+def test_coefficients_are_bessel_functions(q, direction):
+    ellipse, steps, k = Ellipse(-3.0, 8.0, q), np.array([0.01, 1, 20]), np.arange(200)[:, None]
+    a, exponents = ellipse.coefficients(direction, steps, 400)
+    z = steps * direction * ellipse.rho
+    if q:
+        exact = scipy.special.iv(k, z * np.sqrt(q + 0j)) / np.sqrt(q + 0j) ** k
+    else:
+        exact = np.cumprod(np.where(k, z / 2 / np.maximum(k, 1), 1), axis=0)
+    exact = np.where(k, 2, 1) * exact * np.exp(steps * direction * ellipse.c)
+    assert np.all(np.abs(a[:200] * 2.0**exponents - exact) < 1e-12 * np.abs(exact).max(axis=0))
+
+
+@FORMS
+@pytest.mark.parametrize(
+    ("n", "down", "up", "start", "t", "shift"),
+    [(30, 10, 1, 15, 10, 0), (30, 10, 1, 15, 10, 11), (40, 12, 1, 25, 40, 0), (200, 1, 10, 0, 8, 0)],
+)
+def test_rare_events_in_a_queue(form, n, down, up, start, t, shift):
+    Q, b = generator(bands(n, down, 0, up)), np.eye(n)[start]
+    exact = uniformised(Q, b, t)
+    assert np.linalg.norm(exact) < 1e-14
+    assert_right(apply(Exp(t), form(Q + shift * np.eye(n)), b), np.exp(shift * t) * exact)
+
+
+@pytest.mark.parametrize("settings", [*({"method": method, "recycle": 5} for method in METHODS), {"max_basis": 12}])
+def test_no_method_is_misled(settings):
+    Q = generator(bands(30, 10, 0, 1))
+    solver = RecycledFOM(Exp(10), **settings)
+    for b in np.eye(30)[14:17]:
+        assert_right(solver.apply(Q, b), uniformised(Q, b, 10))
+    upwind = apply(Exp(100), bands(40, 1, -1, 0), np.ones(40), rtol=1e-6, **settings)
+    assert_right(upwind, scipy.stats.poisson.cdf(np.arange(40), 100), 1e-6)
+
+
+@FORMS
+@pytest.mark.parametrize(("n", "t", "rtol"), [(50, 140, 1e-6), (25, 70, 1e-10), (400, 100, 1e-12)])
+def test_upwind_transport_after_the_mass_has_left(form, n, t, rtol):
+    result = apply(Exp(t), form(bands(n, 1, -1, 0)), np.ones(n), rtol=rtol)
+    assert_right(result, scipy.stats.poisson.cdf(np.arange(n), t), rtol)
+
+
+@FORMS
+@pytest.mark.parametrize("twist", [0, 1j], ids=["hermitian", "normal"])
+@pytest.mark.parametrize(("weight", "rtol"), [(1e-8, 1e-5), (1e-20, 1e-10), (0, 1e-10)])
+def test_a_growing_mode_that_b_barely_has(form, twist, weight, rtol):
+    values = np.append(np.linspace(-50, 0, 199) * (1 + twist), 60).astype(complex if twist else float)
+    b = np.append(np.ones(199), weight)
+    assert_right(apply("exp", form(np.diag(values)), b, rtol=rtol), np.exp(values) * b, rtol)
+
+
+@pytest.mark.parametrize("kind", ["real symmetric", "real non-normal"])
+def test_rounding_that_outgrows_the_solution_is_flagged(kind):
+    """b is the eigenvector that grows slowest, up to rounding."""
+    values, vectors = np.linalg.eig(A := matrix(kind, 40))
+    with pytest.warns(ConvergenceWarning, match="rounding"):
+        apply(Exp(5), A, vectors[:, np.argmin(values.real)].real)
+
+
+def test_a_symmetry_does_not_hide_an_error_from_the_twin():
+    """b would stay antisymmetric and decay, but for the last bit of one rate."""
+    A = np.array([[-1, 1], [1, -1 - 2.0**-52]]) * 0.7
+    with pytest.warns(ConvergenceWarning, match="rounding"):
+        apply(Exp(25), A, [1, -1], rtol=1e-2)
+
+
+@pytest.mark.parametrize("method", ["rfom", "fom"])
+def test_nearly_equal_rates_of_decay(method):
+    gap = 1e-9
+    result = apply(Exp(30), np.array([[-1, 0], [1, -1 - gap]]), [1, 0], method=method, rtol=1e-12)
+    assert_right(result, np.exp(-30) * np.array([1, -np.expm1(-30 * gap) / gap]), 1e-12)
+
+
+@FORMS
+def test_a_skew_hermitian_matrix_takes_about_its_norm_in_products(form):
+    H = matrix("hermitian", 300, indefinite=True)
+    values, vectors = np.linalg.eigh(H)
+    b = vector(H)
+    for f, A in (("exp", -60j * H), (Exp(-60j), H)):
+        assert_right(result := apply(f, form(A), b), vectors @ (np.exp(-60j * values) * (vectors.conj().T @ b)))
+        assert result.matvecs < 1.4 * 60 * 5
+
+
+def test_a_wave_in_any_units():
+    n, t = 400, 100
+    angles = np.pi * np.arange(1, n + 1) / (n + 1)
+    frequencies, modes = 2 * np.sin(angles / 2), scipy.fft.dst(np.eye(n), type=1, norm="ortho")
+    u = np.exp(-((np.linspace(-10, 20, n)) ** 2))
+    for h in (1, 1e-3):
+        A = scipy.sparse.block_array([[None, scipy.sparse.eye_array(n)], [-laplace_rows((n,)) / h**2, None]])
+        parts = np.cos(t * frequencies), -frequencies * np.sin(t * frequencies) / h
+        result = apply(Exp(t * h), A, np.append(u, 0 * u))
+        assert_right(result, np.concatenate([modes @ (part * (modes.T @ u)) for part in parts]))
+        assert result.matvecs < 8 * t
+
+
+def test_a_small_stiff_chain_needs_few_products():
+    Q = generator(10 ** np.random.default_rng(0).uniform(-3, 7, (12, 12))).T
+    assert_right(result := apply("exp", Q, np.eye(12)[0], rtol=1e-5), exact_expm(Q)[:, 0].astype(float), 1e-5)
+    assert result.matvecs < 100
+
+
+@pytest.mark.parametrize(
+    "A",
+    [-100 * laplace_rows((300,)), 50j * laplace_rows((300,)), scipy.sparse.csr_array(bands(300, 80, -100, 20))],
+    ids=["diffusion", "oscillation", "convection"],
+)
+@pytest.mark.parametrize("count", [5, 121])
+def test_several_times_cost_little_more_than_the_last(A, count):
+    b, times = vector(A), np.linspace(0, 1, count)
+    step, exact = scipy.linalg.expm(A.toarray() / (count - 1)), [b]
+    for _ in times[1:]:
+        exact.append(step @ exact[-1])
+    assert_right(result := apply(Exp(times), A, b), exact)
+    assert result.matvecs <= 1.5 * apply("exp", A, b).matvecs
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "rfom-v2"}, {"steps": 60}, {"max_basis": 10}])
+@pytest.mark.parametrize("kind", ["real symmetric", "real non-normal"])
+def test_times_in_any_order_and_direction_on_a_block(kind, settings):
+    A, times = matrix(kind, 60), [0.5, -1, 0, 2j, 0.5, 0.1, 1 + 1j]
+    B = np.column_stack([vector(A), np.zeros(60), 1e-30 * vector(A, 1)])
+    result = apply(Exp(times), A, B, **settings)
+    assert result.x.shape == (7, 60, 3)
+    assert result.converged is (None if "steps" in settings else True)
+    for t, X in zip(times, result.x, strict=True):
+        assert relative_error(X[:, [0, 2]] * [1, 1e30], scipy.linalg.expm(t * A) @ B[:, [0, 2]] * [1, 1e30]) < 1e-10
+        assert not X[:, 1].any()
+    assert apply(Exp([1.0]), A, B[:, 0]).x.shape == (1, 60)
+    assert apply(Exp([0, 1]), A, B).x.dtype == float
+
+
+@pytest.mark.parametrize("A", [np.diag([1.0, 2]), np.array([[1.0, 1], [0, 2]])])
+@pytest.mark.parametrize(
+    ("t", "scale", "cause"), [(800, 1, "overflows"), (-800, 1, "underflows"), (-300, 1e-200, "under")]
+)
+def test_the_worst_time_speaks_for_all(A, t, scale, cause):
+    with pytest.warns(ConvergenceWarning, match=cause):
+        result = apply(Exp([t / 100, t]), A, [scale, scale])
+    assert relative_error(result.x[0], scipy.linalg.expm(t / 100 * A) @ [scale, scale]) < 1e-10
+
+
+def test_a_lowered_max_steps_binds_the_series():
+    with pytest.warns(ConvergenceWarning, match="max_steps"):
+        assert apply(Exp(100), bands(500, 1, 0, -1), np.ones(500), max_steps=50).matvecs < 100
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("n", [3, 30])
+def test_on_any_ranks(comm, n):
+    Q, mine, times = generator(bands(n, 10, 0, 1)), row_range(n, comm.rank, comm.size), [0.1, 3]
+    A, B = from_rows(comm, scipy.sparse.csr_array(Q[mine])), np.eye(n)[:, [0, n // 2]]
+    result = apply(Exp(times), A, B[mine])
+    A.close()
+    assert result.converged
+    for t, X in zip(times, result.x, strict=True):
+        for x, b in zip(X.T, B.T, strict=True):
+            assert global_error(comm, x, uniformised(Q, b, t)[mine]) < 1e-10
+
+
+@pytest.mark.mpi
+def test_on_a_lattice(comm):
+    D = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3, form="D")
+    b = gaussian(D.layout.global_shape)
+    result = apply(Exp([-2, -1]), D, b[D.block.slices])
+    D.close()
+    E = scipy.linalg.expm(-dense_wilson(links(SMALL), -1.4, 0.3))
+    for x, exact in zip(result.x, [E @ (E @ b.ravel()), E @ b.ravel()], strict=True):
+        assert global_error(comm, x, exact.reshape(b.shape)[D.block.slices]) < 1e-10
