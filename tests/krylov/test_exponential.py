@@ -168,7 +168,7 @@ def test_times_in_any_order_and_direction_on_a_block(kind, settings):
     assert apply(Exp([0, 1]), A, B).x.dtype == float
 
 
-@pytest.mark.parametrize("A", [np.diag([1.0, 2]), np.array([[1.0, 1], [0, 2]])])
+@pytest.mark.parametrize("A", [np.diag([1.0, 2]), np.array([[1.0, -1], [0, 2]])])
 @pytest.mark.parametrize(
     ("t", "scale", "cause"), [(800, 1, "overflows"), (-800, 1, "underflows"), (-300, 1e-200, "under")]
 )
