@@ -91,10 +91,20 @@ def dense(name, p, T):
         return scipy.linalg.logm(T) if name == "log" else scipy.linalg.fractional_matrix_power(T, p)
 
 
+def of_jordan_block(name, p, z, n):
+    """Its bands are the coefficients of Taylor's series at z."""
+    k = np.arange(1, n)
+    if name == "log":
+        row = np.append(np.log(z), -((-z) ** -k) / k)
+    else:
+        row = np.cumprod(np.append(z**p, (p + 1 - k) / k / z))  # p is 0 for sign
+    return np.triu(scipy.linalg.toeplitz(row))
+
+
 def algebraic_case(rng, name, p, stiffest):
     """The kind, A, and f(A) as a call on vectors, from the factors that A was made of. None where it is undefined."""
     n, real, f = int(between(rng, 3, 250)), rng.random() < 0.5, scalar(name, p)
-    kind = pick(rng, "hermitian", "normal", "non-normal", "convection", "stiff", "large")
+    kind = pick(rng, "hermitian", "normal", "non-normal", "convection", "jordan", "stiff", "large")
     if rng.random() < (0.4 if p > 0 else 0.02):
         kind = "singular"
     stiffest = stiffest ** (0.5 if name == "sign" else 1 / max(1, -p))
@@ -111,6 +121,10 @@ def algebraic_case(rng, name, p, stiffest):
             A,
             (lambda b: X @ (f(z) * np.linalg.solve(X, b))) if name not in ("sign", "log") and p > 0 else None,
         )
+    if kind == "jordan":
+        n = min(n, 30)
+        z = between(rng, stiffest ** (-1 / n), 2)
+        return kind, z * np.eye(n) + np.eye(n, k=1), of_jordan_block(name, p, z, n).dot
     if kind == "convection":
         drift = rng.uniform(0, 0.9)
         A = scale * bands(n, -1 - drift, 2 + 4 / min(condition, 1e3), -1 + drift)

@@ -107,8 +107,7 @@ class RecycledFOM:
             vectors = [as_vector(operator, column) for column in columns or [b]]
             if U is not None:
                 self._solver.recycler.give(self._basis(operator, U))
-            with self._solver.expecting(len(vectors)):
-                results = [self._solver.solve(operator, vector) for vector in vectors]
+            results = self._solver.solve_each(operator, vectors)
         self._layout = layout
         if columns:
             return warn_if_missed(merged(results, np.stack([like(columns[0], layout, r.x) for r in results], axis=-1)))

@@ -48,12 +48,10 @@ def inspect(path: Path, spec: SourceSpec, shape: Shape, grid: Shape) -> SourceFi
     with path.open("rb") as file:
         header = npy.read_header(path) if file.read(6) == b"\x93NUMPY" else None
     found = {"": header} if header else _arrays(path, commas_separate=spec.orientation == "columns")
-    variable = _choose(path, found, spec.variable, forms)
+    variable = _choose(path, found, spec, forms)
     array, where = found[variable], f"{variable} in {path}" if variable else str(path)
 
-    axes = _axes(array.shape, forms)
-    if spec.orientation and None not in axes:
-        axes = [axis for axis in axes if axis == {"rows": 0, "columns": -1}[spec.orientation]]
+    axes = _axes(array.shape, forms, spec.orientation)
     if not axes:
         stacks = {"rows": ("count", *shape), "columns": (*shape, "count")}
         several = " or ".join(str(stacks[key]).replace("'", "") for key in stacks if spec.orientation in (key, None))
@@ -65,7 +63,7 @@ def inspect(path: Path, spec: SourceSpec, shape: Shape, grid: Shape) -> SourceFi
     if axes == [0, -1] and not header:  # a square .npy file is a stack along its first axis, as all of them may be
         raise InputError(
             f"sources.path: {where} has shape {array.shape}, so its sources may be its rows or its columns. "
-            'Set `orientation` in [sources] to "rows" or "columns".'
+            'Set `orientation` in [sources] to "rows" or "columns", unless that array is the matrix itself.'
         )
     axis = axes[0]
     if header:
@@ -79,26 +77,29 @@ def _arrays(path: Path, *, commas_separate: bool) -> Arrays:
     return read_arrays(path, table=functools.partial(text.read_table, commas_separate=commas_separate))
 
 
-def _axes(found: Shape, forms: Sequence[Shape]) -> list[int | None]:
+def _axes(found: Shape, forms: Sequence[Shape], orientation: str | None = None) -> list[int | None]:
     """The ways to take an array of this shape as sources."""
     if found in forms:
         return [None]
-    return [axis for axis, one in ((0, found[1:]), (-1, found[:-1])) if one in forms and found[axis]]
+    ways = (("rows", 0, found[1:]), ("columns", -1, found[:-1]))
+    return [axis for name, axis, one in ways if orientation in (None, name) and one in forms and found[axis]]
 
 
-def _choose(path: Path, found: Arrays, variable: str | None, forms: Sequence[Shape]) -> str:
+def _choose(path: Path, found: Arrays, spec: SourceSpec, forms: Sequence[Shape]) -> str:
     """The name of the one array that fits. A square one is taken to be the matrix, if there is another."""
     if "" in found:
         return ""
-    if variable is not None:
-        named(path, found, variable, "array")
-        return variable
-    fitting = [name for name, array in found.items() if _axes(array.shape, forms)]
+    if spec.variable is not None:
+        named(path, found, spec.variable, "array")
+        return spec.variable
+    fitting = [name for name, array in found.items() if _axes(array.shape, forms, spec.orientation)]
     fitting = [name for name in fitting if _axes(found[name].shape, forms) != [0, -1]] or fitting
     if "Problem.b" in fitting:
         return "Problem.b"
-    if len(fitting) > 1:
-        raise InputError(f"sources.path: {path} holds {', '.join(fitting)}. Name one with `variable` in [sources].")
+    if len(fitting) > 1 or (fitting and "Problem.A" in found):  # SuiteSparse's other arrays are no right-hand sides
+        raise InputError(
+            f"sources.path: {path} holds {', '.join(found)}. Say which has the sources with `variable` in [sources]."
+        )
     if not fitting:
         held = ", ".join(f"{name} of shape {array.shape}" for name, array in found.items()) or "no array of numbers"
         raise InputError(f"sources.path: {path} holds {held}, but the operator needs shape {forms[0]}.")

@@ -1,8 +1,7 @@
 """The solver for a sequence of problems f(A)b."""
 
-import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from distrec.comm.launch import one_lapack_thread
 from distrec.errors import InputError
 from distrec.krylov.algebra.blocks import normalised
 from distrec.krylov.algebra.fingerprint import Fingerprint
-from distrec.krylov.algebra.operator import Compiled, Operator, Timed
+from distrec.krylov.algebra.operator import Compiled, Operator, TakesBlocks, Timed
 from distrec.krylov.algebra.precision import SingleError
 from distrec.krylov.deflation.deflator import Deflator
 from distrec.krylov.deflation.modes import Modes
@@ -82,15 +81,16 @@ class Solver:
             result = _rescaled(A.comm, result, scale)
         return self._account.settle(result)
 
-    @contextlib.contextmanager
-    def expecting(self, problems: int) -> Iterator[None]:
-        """Within the block, each problem that `count` announced stands for so many."""
-        count = self._count
-        self._count = count and count * problems
+    def solve_each(self, A: Operator, vectors: Sequence[Array]) -> list[Result]:
+        """For the columns of a block, which counts as one of the problems that `count` announced."""
+        count, results = self._count, []
+        self._count = count and count * len(vectors)
         try:
-            yield
+            for b, result in zip(vectors, self._together(A, vectors), strict=True):
+                results.append(self._account.settle(result) if result else self.solve(A, b))
         finally:
             self._count = count
+        return results
 
     def serve_outer_solver(self, systems: int = 1) -> None:
         """Leave memory for one with so many linear systems, and expect any number of problems from it."""
@@ -157,6 +157,19 @@ class Solver:
         self.workspace.prepare(timed, dtype, self.recycler.held_bytes)
         self._fingerprint = fingerprint
         return timed
+
+    def _together(self, A: Operator, vectors: Sequence[Array]) -> list[Result | None]:
+        """The results that can be had for less from all columns at once."""
+        if not (isinstance(self.f, Exp) and isinstance(A, TakesBlocks) and len(vectors) > 1):
+            return [None] * len(vectors)
+        budget = ErrorBudget.of(self.f, self.settings, self.settings.rtol, A.global_size)
+        with self._account.charging(A.comm, A), one_lapack_thread():
+            units, scales = zip(*(normalised(A.comm, b, A.dtype) for b in vectors), strict=True)
+            timed = self._adopt(A, units[0].dtype)
+            self._exponential = self._exponential or Exponential(self.f, self._shared)
+            rows = [unit for unit, scale in zip(units, scales, strict=True) if scale]
+            found = iter(self._exponential.solve_together(timed, np.array(rows), budget) if rows else ())
+            return [_rescaled(A.comm, result, scale) if scale and (result := next(found)) else None for scale in scales]
 
     def _solve(self, A: Timed, b: Array, budget: ErrorBudget) -> Result:
         remaining = self._count - self._solved if self._count and self._solved < self._count else None

@@ -130,6 +130,8 @@ class StoppingTest:
             return "the function overflows, or is undefined, on the projected matrix"
         if settings.uses_quadrature and error > 2 * closed.error:
             return "the quadrature is too coarse: raise nodes, or use method rfom"
+        if closed.has_null_part and closed.rounding > 0.1:
+            return "b lies in the null space as far as rounding can tell, so the result has no relative accuracy"
         if closed.rounding > closed.truncation or closed.projection.krylov.invariant:
             return ROUNDING_EXCEEDS
         return f"not converged in {steps} steps; a larger max_steps or max_basis may help"

@@ -36,6 +36,8 @@ TableReader = Callable[[Path, bytes], Any]
 def read_arrays(path: Path, scalars: str | None = None, table: TableReader | None = None) -> Arrays:
     """Dense and sparse arrays by name. The only one of a file without names is called "".
 
+    Python objects in a .npz file are not loaded, and an empty array of objects stands for each.
+
     `scalars` is the type of the values in a PETSc file, and `table` reads text that is in no other format.
     """
     with path.open("rb") as file:
@@ -55,12 +57,16 @@ def read_arrays(path: Path, scalars: str | None = None, table: TableReader | Non
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # the system's fault, not the file's
             raise OSError(error.errno, error.strerror, str(path)) from None
         if "pickle" in str(error) or "Python objects" in str(error):
-            raise InputError(
-                f"{path} holds Python objects, which are not safe to load. Save numbers with numpy.save, and a sparse "
-                "matrix with scipy.sparse.save_npz."
-            ) from None
+            raise pickled(str(path)) from None
         raise InputError(f"{path} looks like {name}, but is damaged or truncated: {error}") from None
     return found
+
+
+def pickled(where: str) -> InputError:
+    return InputError(
+        f"{where} holds Python objects, which are not safe to load. Save numbers with numpy.save, and a sparse matrix "
+        "with scipy.sparse.save_npz."
+    )
 
 
 def named(path: Path, found: Arrays, variable: str, what: str) -> Any:
@@ -116,7 +122,7 @@ def _read_zip(path: Path) -> Any:
             return _matrices_among(path, ((name, archive.read(name)) for name in names))
     if {"format.npy", "shape.npy", "data.npy"} <= set(names):
         return scipy.sparse.load_npz(path)
-    found, refusal = {}, None
+    found = {}
     with np.load(path) as arrays:
         for name in arrays:
             try:
@@ -124,11 +130,8 @@ def _read_zip(path: Path) -> Any:
             except ValueError as error:
                 if "pickle" not in str(error):
                     raise
-                refusal = error
-    found = {name: array for name, array in found.items() if array.dtype.kind in "biufc"}
-    if refusal and not any(array.ndim for array in found.values()):
-        raise refusal
-    return found
+                found[name] = np.empty((), object)
+    return {name: array for name, array in found.items() if array.dtype.kind in "biufcO"}
 
 
 def _matrices_among(path: Path, members: Iterable[tuple[str, bytes]]) -> Arrays:

@@ -39,15 +39,15 @@ def rounding_of_type(dtype: Any) -> float:
 
 
 def rounding_of(A: Any) -> float:
-    """That of single precision if the entries have been through it, or through a text file with as few digits."""
+    """That of single precision if the entries have been through it, or that of the digits they were printed with."""
     values = A.data if scipy.sparse.issparse(A) else A.ravel(order="K")
     values = values[:: len(values) // _SAMPLE + 1]
     values = np.concatenate([values.real, values.imag])
-    values = values[(values != 0) & (values % 1 != 0)]
-
-    def have(digits: int) -> bool:
-        return all(float(f"{value:.{digits}g}") == value for value in values.tolist())
-
+    values = values[values % 1 != 0]
+    numbers = values.tolist()
+    digits = next((d for d in range(_EXACT_DIGITS, 16) if all(float(f"{x:.{d}g}") == x for x in numbers)), 17)
+    if digits == _EXACT_DIGITS:
+        return EPS
     with np.errstate(over="ignore"):
-        single = np.array_equal(values.astype(np.float32), values)
-    return _SINGLE if (single or have(_SINGLE_DIGITS)) and not have(_EXACT_DIGITS) else EPS
+        single = digits <= _SINGLE_DIGITS or np.array_equal(values.astype(np.float32), values)
+    return max(0.5 * 10.0 ** (1 - digits), _SINGLE if single else EPS)

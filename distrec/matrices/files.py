@@ -9,7 +9,7 @@ import scipy.sparse
 from distrec.comm.communicator import Communicator
 from distrec.comm.region import row_range
 from distrec.errors import InputError
-from distrec.matrices.containers import Arrays, named, read_arrays
+from distrec.matrices.containers import Arrays, named, pickled, read_arrays
 from distrec.matrices.operators import MatrixOperator, check_square, from_rows, working_type
 
 
@@ -39,6 +39,9 @@ def read_matrix(path: Path, variable: str | None = None, scalars: str | None = N
 def _choose(path: Path, found: Arrays, variable: str | None) -> Any:
     if "" in found:
         return found[""]
+    for name, A in found.items():
+        if A.dtype == object and variable in (None, name):  # that is how numpy.savez stores a sparse matrix
+            raise pickled(f"{name} in {path}")
     found = {name: A for name, A in found.items() if A.ndim == 2}
     if variable is not None or "Problem.A" in found:
         return named(path, found, variable or "Problem.A", "matrix")

@@ -23,6 +23,8 @@ from distrec.matrices import entries
 _ROUNDING = 8 * EPS
 # A guess at the cost of a product about which nothing is known, in passes over a vector.
 _UNKNOWN_COST = 30.0
+# Rows that are smaller than the largest by this factor have eigenvalues of their own scale.
+_GRADED = 1e-11
 
 
 def working_type(dtype: Any, what: str) -> np.dtype[Any]:
@@ -44,6 +46,7 @@ class MatrixOperator(abc.ABC):
         self.layout, self.comm, self.dtype, self.cost = layout, layout.comm, dtype, cost
         self.size, self.global_size = layout.size, layout.global_size
         self.matvecs, self._entry_error = 0, EPS
+        self._diagonal: Array | None = None
 
     @abc.abstractmethod
     def _multiply(self, x: Array) -> Array:
@@ -74,7 +77,10 @@ class MatrixOperator(abc.ABC):
         return math.inf
 
     def entry_error(self) -> float:
-        return self._entry_error
+        """Collective."""
+        rows = np.abs(product(self, self.random(2))) if self._diagonal is None else np.abs(self._diagonal)
+        least, most = zip(*self.comm.gather((rows[rows > 0].min(initial=math.inf), rows.max(initial=0))), strict=True)
+        return self._entry_error if min(least) > _GRADED * max(most) else 0.0
 
     @cached_property
     def hermitian(self) -> bool:
@@ -120,7 +126,25 @@ class Explicit(MatrixOperator):
         return entries.field_bound(self._A, direction)
 
     def entry_error(self) -> float:
-        return max(self._entry_error, entries.rounding_of(self._A))
+        self._diagonal, self._entry_error = self._A.diagonal(), max(self._entry_error, entries.rounding_of(self._A))
+        return super().entry_error()
+
+    def on_blocks(self, count: int) -> MatrixOperator:
+        return _OnBlocks(self, count)
+
+
+class _OnBlocks(MatrixOperator):
+    def __init__(self, single: Explicit, count: int) -> None:
+        super().__init__(Layout.of_rows(single.comm, single.size * count), single.dtype, single.cost)
+        self._single, self._count = single, count
+
+    def _multiply(self, x: Array) -> Array:
+        self._single.matvecs += self._count
+        return (
+            np.ascontiguousarray(self._single._A @ x.view(self.dtype).reshape(self._single.size, -1))
+            .ravel()
+            .view(x.dtype)
+        )
 
 
 class Implicit(MatrixOperator):
@@ -203,4 +227,5 @@ def from_rows(comm: Communicator, rows: Any) -> MatrixOperator:
     cost = 4 + 2 * sum(comm.gather(rows.nnz)) / rows.shape[1]
     operator = Distributed(petsc.aij(comm, rows), comm, real=rows.dtype.kind != "c", cost=cost)
     operator._entry_error = max(comm.gather(entries.rounding_of(rows)))
+    operator._diagonal = rows.diagonal(operator.layout.region.slices[0].start)
     return operator

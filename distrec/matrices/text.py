@@ -1,6 +1,7 @@
 """Text as editors and spreadsheets save it, and tables of numbers in it."""
 
 import codecs
+import csv
 import re
 from pathlib import Path
 
@@ -17,6 +18,9 @@ _ENCODINGS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_REAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+# With a decimal comma, or with a comma between thousands.
+_ONE_OR_TWO = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?|[-+]?\d{1,3},\d{3}\.\d*")
 _TRUTH = {"true": 1, "false": 0}
 
 
@@ -39,50 +43,72 @@ def with_plain_spaces(text: str) -> str:
 
 
 def read_table(path: Path, data: bytes, *, commas_separate: bool) -> Array:
-    """Lines of real or complex numbers, between spaces, commas or semicolons. A first line of names is passed over.
+    """Lines of real or complex numbers, between spaces, commas or semicolons.
 
-    `commas_separate` settles what a file of lines such as 1,5 holds.
+    A first line of names is passed over, and so is a first column that has none. `commas_separate` settles what a file
+    of lines such as 1,5 holds.
     """
     text = decode(data)
-    lines = {i: line for i, whole in enumerate(text.split("\n"), 1) if (line := re.split("[#%]", whole)[0].strip())}
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise InputError(f"{path} is not a .npy, .npz, MATLAB, Matrix Market or text file.")
-    rows = {i: fields for i, line in lines.items() if any(fields := _fields(line))}
-    first = next(iter(rows), 0)
-    if rows and all(re.match("[A-Za-z_]", field) and _number(field) is None for field in rows[first]):
-        del rows[first]
-    if not rows:
-        raise InputError(f"{path} holds no numbers.")
+    lines = {i: re.split(r"(?:^|\s)[#%]", line)[0].strip() for i, line in enumerate(text.split("\n"), 1)}
+    lines = {i: line for i, line in lines.items() if with_plain_spaces(line).strip(" ,;")}
+    separator = _separator(next(reversed(lines.values()), ""))
+    rows = {i: _fields(line, separator) for i, line in lines.items()}
 
     def complain(i: int, what: str) -> InputError:
         return InputError(f"{path}, line {i}: `{lines[i][:80]}` {what}.")
 
-    table, first = [], next(iter(rows))
+    first = next(iter(rows), 0)
+    names = rows.get(first, [])
+    labelled = names[:1] == [""]
+    if labelled or all(_number(name) is None and not re.match(r"[-+.(]*\d", name) for name in names):
+        rows.pop(first, None)
+    elif len(names) > 1 and names == list(map(str, range(len(names)))) and re.search(r"\d\.\d", text):
+        raise complain(first, "may be names of columns or numbers. Remove the line, or write 0.0 for its 0")
+    if not rows:
+        raise InputError(f"{path} holds no numbers.")
+
+    table = []
     for i, fields in rows.items():
-        table.append([_number(field) for field in fields])
+        table.append([_number(field) for field in fields[labelled:]])
         if None in table[-1]:
             raise complain(i, "is not a list of numbers with decimal points")
         if re.search(rf"(?<![\d.])\d{{1,3}}[{ODD_SPACES}]\d{{3}}(?!\d)", lines[i]):
             raise complain(i, "has a non-breaking space that may be inside a number. Remove it, or use a plain one")
-        if len(fields) != len(rows[first]):
-            raise complain(i, f"has {len(fields)} numbers, and line {first} has {len(rows[first])}")
-    if not commas_separate and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", lines[i]) for i in rows):
-        raise complain(first, 'may be one number or two. Use decimal points, or set `orientation = "columns"` for two')
+        # Names may have spaces in them, so there only too few are a sign of trouble.
+        if len(fields) != len(rows[next(iter(rows))]) or len(fields) > len(names):
+            raise complain(i, f"has {len(fields)} fields, unlike the lines above it")
+    if not commas_separate and all(_ONE_OR_TWO.fullmatch(lines[i]) for i in rows):
+        raise complain(i, 'may be one number or two. Use decimal points, or set `orientation = "columns"` for two')
     values = np.array(table, complex)
     return values if values.imag.any() else values.real.copy()
 
 
-def _fields(line: str) -> list[str]:
-    line = with_plain_spaces(line).strip()
-    if ";" in line or ("," in line and not re.search(r"[^\s,]\s+[^\s,]", line)):
-        return [field.strip().strip('"') for field in line.rstrip(",;").split(";" if ";" in line else ",")]
-    return [field.strip('"') for field in line.split()]
+def _joined(line: str) -> str:
+    """With each complex number as one word: MATLAB shows 1 + 2i, and Fortran writes (1,2)."""
+    line = with_plain_spaces(line).strip().replace("\u2212", "-")
+    line = re.sub(rf"\(\s*({_REAL})\s*,\s*\+?({_REAL})\s*\)", r"\1+\2j", line)
+    return re.sub(rf"(?<=[\d.]) +([-+]) *({_REAL}[ij])\b", r"\1\2", line).replace("+-", "-")
+
+
+def _separator(line: str) -> str | None:
+    """None stands for spaces."""
+    line = re.sub('"[^"]*"', "0", _joined(line))
+    return ";" if ";" in line else "," if "," in line and not re.search(r"[^\s,]\s+[^\s,]", line) else None
+
+
+def _fields(line: str, separator: str | None) -> list[str]:
+    line = _joined(line).rstrip(separator)
+    if separator is None:
+        return [field.strip('"') for field in line.split()]
+    return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
 def _number(field: str) -> complex | None:
     """Fortran's exponent letter D and MATLAB's imaginary unit i are understood."""
-    plain = re.sub(r"(?<=[\d.])[dD]", "e", field.replace("\u2212", "-").replace("+-", "-"))
+    plain = re.sub(r"(?<=[\d.])i(?=\)?$)", "j", re.sub(r"(?<=[\d.])[dD]", "e", field))
     try:
-        return None if "_" in field else complex(re.sub(r"(?<=[\d.])i(?=\)?$)", "j", plain))
+        return None if "_" in field or field in ("j", "J") else complex(plain)
     except ValueError:
         return _TRUTH.get(field.lower())

@@ -52,10 +52,16 @@ WRITERS = {
     "market, sparse rows": lambda path, B: market(path, scipy.sparse.coo_array(B.T), precision=17),
     "suitesparse": suitesparse,
     "savetxt": lambda path, B: text(path, B, header="a note"),
+    "as MATLAB shows it": lambda path, B: path.write_text(
+        "".join("  ".join(f"{z.real!r} {'-+'[z.imag >= 0]} {abs(z.imag)!r}i" for z in row) + "\n" for row in B.tolist())
+    ),
+    "as Fortran writes it": lines("({0.real!r},{0.imag!r}) ( {1.real!r}, {1.imag!r})\n"),
     "savetxt with commas": lambda path, B: text(path, B.T, delimiter=","),
 }
 REAL_WRITERS = {
     "spreadsheet": lines('"{!r}";"{!r}"\r\n', "utf-8-sig", "first;second\r\n"),
+    "pandas": lines("7,{!r},{!r}\n", head=",0,1\n"),
+    "names with spaces": lines("{!r}, {!r}\n", head="Source 1,état ψ\n"),
     "utf-16": lines("{!r}\t{!r}\r\n", "utf-16"),
     "non-breaking spaces": lines("\u00a0{!r}\u00a0\u00a0{!r} % b\n", "latin-1"),
     "fortran": lambda path, B: path.write_text("".join(f" {a:.16E} {b:.16E}\n" for a, b in B).replace("E", "D")),
@@ -108,6 +114,7 @@ def test_the_keys_that_settle_an_ambiguity(tmp_path, serial, capsys):
         (lambda path: text(path, square), "orientation", "rows", square.T),
         (lambda path: matlab(path, {"b": square}), "orientation", "columns", square),
         (lambda path: npz(path, u=B, v=2 * B), "variable", "v", 2 * B),
+        (lambda path: matlab(path, {"Problem": {"A": A, "coord": B}}), "variable", "Problem.coord", B),
         (lambda path: path.write_text("1,5\n" * 6), "orientation", "columns", np.tile([1, 5], (6, 1))),
     ):
         assert run(tmp_path, serial, write) == 2
@@ -123,10 +130,15 @@ def test_the_keys_that_settle_an_ambiguity(tmp_path, serial, capsys):
     [
         ("1\n2\n3\n", "has shape (3, 1), but the operator needs (6,)"),
         ("1,5 2,5\n" * 6, "line 1: `1,5 2,5` is not a list of numbers with decimal points"),
-        ("1 2\n3\n", "line 2: `3` has 1 numbers, and line 1 has 2"),
+        ("1 2\n3\n", "line 2: `3` has 1 fields"),
+        ('"1,5"\n' * 6, "decimal points"),
+        ("50%\n" * 6, "`50%` is not"),
+        ("1,#N/A\n" * 6, "`1,#N/A` is not"),
+        ("1,234.5\n" * 6, "one number or two"),
+        ('"x"\n' + '"1" 1.5\n' * 6, "has 2 fields"),
+        ("0,1,2,3,4,5\n" + "0.5," * 6, "may be names of columns"),
         ("1\u00a0000.5\n" * 6, "non-breaking space"),
         ("1\n" * 5 + "nan\n", "NaN"),
-        (",b\n0,1.5\n", "line 1: `,b`"),
         ("# nothing\n", "no numbers"),
         ("\x01\x02\x03", "is not a .npy, .npz, MATLAB, Matrix Market or text file"),
     ],

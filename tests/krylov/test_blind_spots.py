@@ -1,13 +1,16 @@
 """Problems on which a careless solver converges to a wrong answer."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 from support import relative_error
+from sweep import of_jordan_block
 
-from distrec import Power, RecycledFOM, apply
+from distrec import ConvergenceWarning, InputError, Power, RecycledFOM, apply
 
 B = np.random.default_rng(0).normal(size=400)
 
@@ -72,3 +75,17 @@ def test_callable_with_a_notch_inside_the_spectrum():
 
     A = np.diag(np.linspace(0, 4, 400))
     assert_right(apply(notch, A, B, rtol=1e-6), notch(A) @ B, 1e-6)
+
+
+@pytest.mark.parametrize(("name", "p"), [("sqrt", 0.5), ("log", 0), ("invsqrt", -0.5), ("sign", 0)])
+@pytest.mark.parametrize(("n", "z"), [(18, 0.17), (7, 0.04), (28, 0.47), (10, 0.8), (5, 0)])
+def test_a_jordan_block_is_right_or_flagged(name, p, n, z):
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        try:
+            result = apply(name, z * np.eye(n) + np.eye(n, k=1), np.ones(n), rtol=1e-9)
+        except InputError:
+            assert z == 0
+            return
+    assert result.converged or z < 0.8
+    if result.converged:
+        assert relative_error(result.x, of_jordan_block(name, p, z, n).sum(axis=1)) < 1e-9

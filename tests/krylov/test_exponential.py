@@ -178,6 +178,27 @@ def test_the_worst_time_speaks_for_all(A, t, scale, cause):
     assert relative_error(result.x[0], scipy.linalg.expm(t / 100 * A) @ [scale, scale]) < 1e-10
 
 
+@pytest.mark.parametrize("t", [1e-320, 1e-160, 1e-20j, 700])
+@pytest.mark.parametrize("A", [np.zeros((2, 2)), np.eye(2), np.eye(2, k=1), np.array([[1, 1e-3], [0, 1]])])
+def test_extreme_times(A, t):
+    exact = np.exp(t * A[0, 0]) * np.array([1 + t * A[0, 1], 1])
+    assert_right(apply(Exp([t, 0]), A, [1, 1], rtol=1e-9), [exact, [1, 1]], 1e-9)
+
+
+def test_a_chain_whose_norm_is_far_above_its_spectrum():
+    weights, t = np.append(np.full(24, 0.875), np.full(5, 536.5)), 3.81
+    exact = np.exp(-t) * np.cumprod(np.append(1, weights * t / np.arange(1, 30)))
+    assert_right(apply(Exp(t), np.diag(weights, -1) - np.eye(30), np.eye(30)[0]), exact)
+
+
+def test_a_tiny_column_of_a_block_is_as_right_as_the_others():
+    Q, B = generator(bands(30, 10, 0, 1)), np.eye(30)[:, [0, 15, 1]]
+    result = apply(Exp(10), Q, B)
+    assert result.converged
+    for x, b in zip(result.x.T, B.T, strict=True):
+        assert relative_error(x, uniformised(Q, b, 10)) < 1e-10
+
+
 def test_a_lowered_max_steps_binds_the_series():
     with pytest.warns(ConvergenceWarning, match="max_steps"):
         assert apply(Exp(100), bands(500, 1, 0, -1), np.ones(500), max_steps=50).matvecs < 100

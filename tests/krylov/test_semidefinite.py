@@ -1,5 +1,8 @@
 """Functions at an eigenvalue that is 0 up to rounding."""
 
+import contextlib
+import warnings
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -110,3 +113,20 @@ def test_a_callable_claims_no_more_than_it_has(singularity):
     assert relative_error(result.x, exact) < result.error_estimate < 1e-6
     assert relative_error(apply(f, A, B[0], rtol=1e-5).x, exact) < 1e-5
     assert apply(scipy.linalg.cosm, A, B[0]).converged
+
+
+@pytest.mark.parametrize("digits", [5, 10, 12])
+def test_printed_entries(digits):
+    rtol = 30 * 10 ** (-digits / 2)
+    result = apply("sqrt", np.char.mod(f"%.{digits}g", SAMPLES @ SAMPLES.T).astype(float), B[0], rtol=rtol)
+    assert result.converged
+    assert relative_error(result.x, covariance_root() @ B[0]) < rtol
+
+
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+@pytest.mark.parametrize(
+    ("f", "A"), [("sqrt", np.eye(2, k=-1)), ("sqrt", np.eye(5, k=1)), (Power(0.1), np.diag([1e15, 1, 2, 3]))]
+)
+def test_neither_a_jordan_block_nor_a_huge_row_makes_a_null_space(f, A, form):
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning), contextlib.suppress(InputError):
+        assert not apply(f, form(A), np.arange(1.0, len(A) + 1), rtol=1e-6).converged

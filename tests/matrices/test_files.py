@@ -273,7 +273,7 @@ def test_unsigned_integers(tmp_path, write):
     ("write", "cause"),
     [
         (lambda path: np.save(path, REAL), "Python objects"),
-        (lambda path: np.savez(path.with_suffix(".npz"), A=REAL) or path.with_suffix(".npz").rename(path), "Python"),
+        (lambda path: np.savez(z := path.with_suffix(".npz"), A=REAL, M=np.eye(9)) or z.rename(path), "Python"),
         (lambda path: np.save(path, np.ones((2, 2, 2))), "square matrix"),
         (lambda path: path.write_bytes(gzip.compress(b"1 2\n3 4\n")), "not in the Matrix Market format"),
         (lambda path: archive(path, REAL, "zip", []), "no Matrix Market file"),

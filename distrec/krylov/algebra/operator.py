@@ -85,7 +85,16 @@ class HasEntries(Protocol):
         """An upper bound on Re(direction x* A x) for |x| = 1, which may be infinite."""
 
     def entry_error(self) -> float:
-        """The relative rounding error with which the entries seem to have been stored."""
+        """The relative rounding error with which the entries seem to have been stored.
+
+        It is 0 if the rows differ so much in size that an eigenvalue of eps |A| may be a true one.
+        """
+
+
+@runtime_checkable
+class TakesBlocks(Protocol):
+    def on_blocks(self, count: int) -> Operator:
+        """The same matrix on so many columns at once, which are interleaved as in C order."""
 
 
 class Derived:

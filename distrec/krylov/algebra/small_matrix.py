@@ -64,6 +64,13 @@ class SmallMatrix:
         rest._start = self.start - v
         return v, image, rest
 
+    def nearer_to_singular(self, distance: float) -> "SmallMatrix":
+        """G moved so far towards the nearest singular matrix."""
+        left, _, right = scipy.linalg.svd(self.G)
+        moved = SmallMatrix(self.G - distance * np.outer(left[:, -1], right[-1]), hermitian=False)
+        moved._start = self._start
+        return moved
+
     def first_column(self, scalar: Callable[[Array], Array], triangular: Callable[[Array], Array]) -> Array:
         """f(G) e_1, from f on numbers and f on triangular matrices."""
         c = self.Z[0].conj() if self._start is None else (self._start.conj() @ self.Z).conj()

@@ -24,7 +24,7 @@ from distrec.krylov.result import OVERFLOWS, ROUNDING_EXCEEDS, UNDERFLOWS, Resul
 _ONE_TWIN, _TWO_TWINS = 20, 3
 # A symmetry may hide the same error in every run. So a twin's entries are also given relative errors of this size.
 _JITTER = 2 * EPS
-_LARGEST_EXPONENT = 1000
+_SMALLEST_EXPONENT, _LARGEST_EXPONENT = -1010, 1024
 
 
 def by_series(
@@ -49,7 +49,7 @@ def by_series(
         errors = np.fmin(errors, caution * (distances + EPS))
 
     results = [_result(state, error, rtol) for state, error in zip(main.states, errors.tolist(), strict=True)]
-    reason = f"not converged in {main.terms} terms of a series; a larger max_steps may help"
+    reason = "the series needs more terms; a larger max_steps may help"
     nothing = np.zeros(len(b), np.result_type(b, plan.direction))
     results += [Result(nothing, 0, False, reason, math.inf)] * (len(times) - len(results))
     costs = {"steps": sum(run.terms for run in runs), "degree": main.degree, "restarts": max(main.steps - 1, 0)}
@@ -65,9 +65,10 @@ def _distances(A: Operator, main: Trajectory, twin: Trajectory) -> Array:
 
 
 def _result(state: State, error: float, rtol: float) -> Result:
+    with np.errstate(over="ignore"):
+        x = np.ldexp(state.x.view(float), min(max(state.exponent, -2000), 2000)).view(state.x.dtype)
     if state.exponent > _LARGEST_EXPONENT:
-        return Result(np.zeros_like(state.x), 0, False, OVERFLOWS, math.inf)
-    x = state.x * 2.0 ** max(state.exponent, -2 * _LARGEST_EXPONENT)
-    if state.exponent < -_LARGEST_EXPONENT:
+        return Result(np.zeros_like(x), 0, False, OVERFLOWS, math.inf)
+    if state.exponent < _SMALLEST_EXPONENT:
         return Result(x, 0, False, UNDERFLOWS, math.inf)
     return Result(x, 0, error <= rtol, "converged" if error <= rtol else ROUNDING_EXCEEDS, error)

@@ -44,7 +44,7 @@ class Ellipse:
         They are Bessel functions, and come from Miller's backward recurrence. That needs `count` so large that the
         last ones are negligible. The sum at the point where the exponential is largest then fixes their scale.
         """
-        scale = 2 / (steps * direction * self.rho)
+        scale = 2 / (np.maximum(steps * self.rho, 1e-100) * direction)
         scale, q = scale.item() if len(steps) == 1 else scale, self.q  # Python's own numbers are much faster
         ratios = [ratio := 0 * scale]
         for k in range(count - 1, 0, -1):

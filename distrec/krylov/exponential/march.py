@@ -59,7 +59,7 @@ def march(
     state, states = State(b), list[State]()
     now, wish, terms, degree, steps = 0.0, plan.step, 0, 0, 0
     stepper, grain, signs = _Stepper(A, plan, rate), math.ulp(times[-1]), random.Random(0)
-    while len(states) < len(times) and wish > grain:
+    while len(states) < len(times) and wish >= grain:
         ahead = times[len(states) :][: policy.TIMES_PER_STEP]
         left = ahead[-1] - now
         count = math.ceil(left / wish)

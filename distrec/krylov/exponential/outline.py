@@ -34,6 +34,12 @@ class Outline:
     real: bool
     _H: Array
 
+    def power_radius(self, centre: complex) -> float:
+        """About |(A - centre)^4|^(1/4). It governs Taylor's series, and may far exceed the spectral radius."""
+        M = self._H - centre * np.eye(len(self._H))
+        size = float(np.abs(M).max()) or 1.0
+        return size * float(np.linalg.norm(np.linalg.matrix_power(M / size, 4), 2)) ** 0.25
+
     def conserves(self, direction: complex) -> bool:
         """Whether direction A is skew-Hermitian. On a random vector, any other part of it would show."""
         M = direction * self._H

@@ -23,6 +23,8 @@ _TAYLOR_STEP = 4
 _TERM_OVERHEAD, _ARNOLDI_OVERHEAD, _DENSE_COST = 2.5e4, 2.5e5, 60
 # rFOM may try first if it gets this many steps for this share of a series's time.
 _USEFUL_STEPS, _TRIAL_SHARE = 60, 0.2
+# The entries of a block that stay in cache, and the terms that are worth trying even with little hope.
+_BLOCK_ENTRIES, _FEW_TERMS = 1 << 15, 10000
 
 
 @dataclass(frozen=True)
@@ -63,31 +65,33 @@ class Plan:
         """A plan with this first step that shares no rounding error with this one, and truncates sooner."""
         old, change = self.ellipse, 1 + number / 317
         towards = self.direction.conjugate() if isinstance(old.c, complex) else self.direction.real
-        shifted = old.c - towards * min(old.rho * (change - 1), 0.1 / self.longest) * bool(old.c)
+        shifted = old.c - towards * min(old.rho * (change - 1), 0.1 / max(self.longest, 1e-300)) * bool(old.c)
         return replace(self, ellipse=Ellipse(shifted, old.rho * change, old.q), step=step, tolerance=3 * self.tolerance)
 
 
 def fastest_plan(outline: Outline, direction: complex, time: float, bound: float, rtol: float, rows: int) -> Plan:
     """The series with the fewest terms. `bound` is that of the field of values."""
     rate, points = _right_edge(outline, direction, bound)
-    ellipses = _enclosing(points, direction, 1 / time, real=outline.real)
+    unit = float(np.abs(points).max()) or 1.0  # so that no square overflows
+    scaled = _enclosing(points / unit, direction, 1 / max(time * unit, 1), real=outline.real)
+    ellipses = Ellipse(unit * scaled.c, unit * scaled.rho, scaled.q)
     hump = min(max(1e-4 * rtol / EPS, 10), 1e4)
     tolerance = _tolerance(rtol)
 
     excess, rise = ellipses.reach(direction) - rate, _rise(ellipses, direction)
     steps = time / np.ceil(np.maximum(time * np.maximum(excess / math.log(hump), rise / _WIDEST_RANGE), 1))
     degrees = ellipses.degree(direction, steps, math.log(tolerance) + steps * rate)
-    best = int(np.argmin((degrees + _STEP_COST) / steps))
+    best = int(np.argmin((degrees + _STEP_COST) * (time / steps)))
     ellipse = Ellipse(*(_plain(part[best]) for part in (ellipses.c, ellipses.rho, ellipses.q)))
 
-    longest = min(time, _WIDEST_RANGE / max(rise[best], excess[best], 1 / time))
+    longest = time / max(time * max(rise[best], excess[best]) / _WIDEST_RANGE, 1)
     while ellipse.degree(direction, longest, math.log(tolerance) + longest * rate) > _HIGHEST_DEGREE:
         longest *= 0.7
     step = float(min(steps[best], longest))
     terms = time / step * ellipse.degree(direction, step, math.log(tolerance) + step * rate)
     most_hump = max(30 * hump, 0.01 * rtol / (EPS * (1 + step * ellipse.rho)))
     known = np.append(outline.ritz, points[np.argmax((direction * points).real)])
-    inner = min(float(_rho_through(known - ellipse.c, ellipse.q * ellipse.rho**2).max()) / ellipse.rho, 1)
+    inner = min(float(_rho_through((known - ellipse.c) / ellipse.rho, ellipse.q).max()), 1)
     return Plan(direction, ellipse, rate, inner, step, float(longest), tolerance, hump, most_hump, terms, rows)
 
 
@@ -99,7 +103,9 @@ def taylor_plan(outline: Outline, direction: complex, time: float, rtol: float, 
     (SIAM J. Sci. Comput. 33, 2011).
     """
     centre = _plain(_middle(outline.points, real=outline.real))
-    radius = max(1.1 * float(np.abs(outline.points - centre).max()), 1 / time)
+    radius = 1.1 * max(
+        float(np.abs(outline.points - centre).max()), outline.power_radius(centre), 1 / max(time, 1e-300)
+    )
     ellipse, step = Ellipse(centre, 2 * radius, 0.0), min(time, _TAYLOR_STEP / radius)
     rate, tolerance = (direction * centre).real - radius, _tolerance(rtol * step / time)
     terms = time / step * ellipse.degree(direction, step, math.log(tolerance) + step * rate)
@@ -117,6 +123,16 @@ def next_step(plan: Plan, taken: float, wished: float, hump: float) -> float:
 
 def ring_rows(times: int) -> int:
     return min(6 + times, 32)
+
+
+def columns_at_once(rows: int, cost: float, times: int) -> int:
+    """Those of a block that share their products. A dense matrix gains even if they do not stay in cache."""
+    return int(_BLOCK_ENTRIES * max(1, cost / 30) / (rows * math.sqrt(times)))
+
+
+def is_hopeless(plan: Plan, time: float, rtol: float) -> bool:
+    """Whether a series would be long, and its rounding errors likely above rtol."""
+    return plan.terms > _FEW_TERMS and EPS * time * plan.ellipse.rho > 10 * rtol
 
 
 def rfom_goes_first(direction: complex, *, hermitian: bool) -> bool:

@@ -1,13 +1,14 @@
 """exp(tA) b for one or more times, by whichever method is fastest, and by the next if that misses the tolerance."""
 
 import cmath
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import Timed
+from distrec.krylov.algebra.operator import Operator, TakesBlocks, Timed
 from distrec.krylov.error_budget import ErrorBudget
 from distrec.krylov.exponential import policy
 from distrec.krylov.exponential.by_rfom import ExpByRfom
@@ -40,9 +41,50 @@ class Exponential:
                 if all(result.converged is not False for result in best):
                     break
             found.update(zip(times, best, strict=True))
+        return self._assembled(b, found)
+
+    def solve_together(self, A: Timed, B: Array, budget: ErrorBudget) -> list[Result | None]:
+        """For rows of length 1, by series that share their products. None for a row that has to be solved alone."""
+        size = policy.columns_at_once(A.global_size, A.cost, len(self._f.times))
+        if size < 2 or self._asks_for_rfom or not isinstance(A.base, TakesBlocks):
+            return [None] * len(B)
+        groups = np.array_split(B, math.ceil(len(B) / size))
+        return [each for group in groups for each in self._as_one(A, A.base.on_blocks(len(group)), group, budget.rtol)]
+
+    def _as_one(self, A: Timed, on_block: Operator, B: Array, rtol: float) -> list[Result | None]:
+        """The block is one long vector to the series, so all of its error might lie in any one row."""
+        found: list[dict[complex, Result]] = [{} for _ in B]
+        root, most = math.sqrt(len(B)), self._shared.settings.most_terms
+        for times in _rays(self._f.times):
+            lengths, plan = [abs(t) for t in times], self._fastest_plan(A, times[-1], rtol)
+            if plan.terms > most or policy.rfom_steps_to_try(plan.terms / len(B), A.global_size, A.cost):
+                return [None] * len(B)
+            rate, start = self._rate(A, plan.direction), B.T.ravel() / root
+            results = by_series(on_block, start, plan, lengths, rate, 0.3 * rtol / root, most, shake=True)
+            for t, result in zip(times, results, strict=True):
+                X = result.x.reshape(-1, len(B)).T
+                with np.errstate(all="ignore"):
+                    sizes = np.linalg.norm(X / np.abs(X).max(), axis=1)
+                    X, errors = root * X, result.error_estimate * np.linalg.norm(sizes) / sizes
+                for each, x, error in zip(found, X, errors.tolist(), strict=True):
+                    each[t] = replace(result, x=x, converged=error <= rtol, reason="converged", error_estimate=error)
+        rows = map(self._assembled, B, found)
+        return [row if row.converged and np.isfinite(row.x).all() else None for row in rows]
+
+    @property
+    def _asks_for_rfom(self) -> bool:
+        return self._shared.settings.asks_for_rfom or self._shared.recycler.has_given
+
+    def _assembled(self, b: Array, found: dict[complex, Result]) -> Result:
         results = list(found.values()) or [Result(b, converged=None if self._shared.settings.steps else True)]
-        x = np.array([found[t].x if t else b for t in self._f.times], np.result_type(b, *self._f.times))
+        x = np.array([found[t].x if t else b for t in self._f.times], b.dtype if self._f.real else complex)
         return merged(results, x if self._f.several else x[0])
+
+    def _fastest_plan(self, A: Timed, t: complex, rtol: float) -> policy.Plan:
+        room, direction = len(self._shared.workspace.basis), t / abs(t)
+        self._outline = self._outline or find_outline(A, room)
+        plan = policy.fastest_plan(self._outline, direction, abs(t), self._rate(A, direction), rtol, max(room // 2, 3))
+        return A.comm.agree(plan)
 
     def _attempts(
         self, A: Timed, b: Array, times: list[complex], budget: ErrorBudget, last: bool
@@ -50,28 +92,28 @@ class Exponential:
         """The results of one method after another, for as long as the caller asks for more."""
         shared, settings = self._shared, self._shared.settings
         direction, lengths = times[-1] / abs(times[-1]), [abs(t) for t in times]
-        asked_for = settings.asks_for_rfom or shared.recycler.has_given
-        if first := asked_for or policy.rfom_goes_first(direction, hermitian=A.hermitian):
+        if first := self._asks_for_rfom or policy.rfom_goes_first(direction, hermitian=A.hermitian):
             yield self._rfom.solve(shared, A, b, times, self._rate(A, direction), budget, last)
             if settings.nodes:
                 return
 
-        rows = max(len(shared.workspace.basis) // 2, 3)
-        self._outline = outline = self._outline or find_outline(A, len(shared.workspace.basis))
-        rate = self._rate(A, direction)
-        fast = A.comm.agree(policy.fastest_plan(outline, direction, lengths[-1], rate, budget.rtol, rows))
+        fast, rate = self._fastest_plan(A, times[-1], budget.rtol), self._rate(A, direction)
         steps = 0 if first or self._rfom_has_failed else policy.rfom_steps_to_try(fast.terms, A.global_size, A.cost)
         if steps := A.comm.agree(min(steps, settings.max_steps)):
             brief = replace(shared, settings=settings.model_copy(update={"max_steps": steps}))
             yield self._rfom.solve(brief, A, b, times, rate, budget, last)
             self._rfom_has_failed = True
 
-        if fast.terms <= settings.most_terms or not (first or steps):
-            yield (results := by_series(A.base, b, fast, lengths, rate, budget.rtol, settings.most_terms, shake=True))
-            if all(result.converged or result.reason in (OVERFLOWS, UNDERFLOWS) for result in results):
-                return
-        taylor = A.comm.agree(policy.taylor_plan(outline, direction, lengths[-1], budget.rtol, rows))
-        if taylor.terms <= settings.most_terms:
+        if (first or steps) and (
+            fast.terms > settings.most_terms or policy.is_hopeless(fast, lengths[-1], budget.rtol)
+        ):
+            return
+        yield (results := by_series(A.base, b, fast, lengths, rate, budget.rtol, settings.most_terms, shake=True))
+
+        assert self._outline
+        taylor = A.comm.agree(policy.taylor_plan(self._outline, direction, lengths[-1], budget.rtol, fast.rows))
+        out_of_range = all(result.converged or result.reason in (OVERFLOWS, UNDERFLOWS) for result in results)
+        if taylor.terms <= settings.most_terms and not out_of_range:
             yield by_series(A.base, b, taylor, lengths, rate, budget.rtol, settings.most_terms, shake=False)
 
     def _rate(self, A: Timed, direction: complex) -> float:

@@ -11,6 +11,8 @@ from distrec.krylov.functions.quadrature_rule import Rule
 
 # How many Ritz values the error estimate looks at.
 _SAMPLES = 2
+# The smallest singular value over the smallest eigenvalue, below which f(G) is perturbed to see its sensitivity.
+_FAR_FROM_NORMAL = 0.05
 
 
 class OutsideDomain(InputError):
@@ -42,6 +44,11 @@ class Function(abc.ABC):
     @property
     def has_singularity(self) -> bool:
         return self.has_cut or self.unbounded
+
+    @property
+    def tolerates_zero(self) -> bool:
+        """Whether f is finite at its branch point, as a positive power is."""
+        return self.has_cut and not self.unbounded
 
     @property
     def real(self) -> bool:
@@ -86,9 +93,16 @@ class Function(abc.ABC):
         """The critical points, and a factor for the error there."""
         return self.critical_points(small, reach), 1.0
 
-    def change_by_shift(self, small: SmallMatrix, y: Array, shift: float) -> float:
-        """|f(G + shift) e_1 - y| for a shift of the size of rounding. 0 where the critical points cover that."""
-        return 0.0
+    def change_by_rounding(self, small: SmallMatrix, y: Array, size: float) -> float:
+        """How far a change of G of this size moves y = f(G) e_1, where the critical points do not show that.
+
+        That is so if G is much nearer to a singular matrix than its eigenvalues are to 0, as a Jordan block is.
+        """
+        if not self.has_singularity or self.singularity or small.hermitian:
+            return 0.0
+        if small.smallest_singular_value > _FAR_FROM_NORMAL * np.abs(small.values).min():
+            return 0.0
+        return float(np.linalg.norm(self.first_column(small.nearer_to_singular(size)) - y))
 
     @property
     def has_stieltjes_form(self) -> bool:

@@ -151,9 +151,9 @@ class Dense(Function):
     def first_column(self, small: SmallMatrix) -> Array:
         return self.dense(small.G)[:, 0]
 
-    def change_by_shift(self, small: SmallMatrix, y: Array, shift: float) -> float:
+    def change_by_rounding(self, small: SmallMatrix, y: Array, size: float) -> float:
         """It is large if f is singular at a Ritz value, as exp(-sqrt(z)) is at the 0 of a graph's Laplacian."""
-        for shifted in (small.G + side * shift * np.eye(len(y)) for side in (1, -1)):
+        for shifted in (small.G + side * size * np.eye(len(y)) for side in (8, -8)):
             with contextlib.suppress(ArithmeticError, ValueError):
                 if (change := float(np.linalg.norm(np.asarray(self.function(shifted))[:, 0] - y))) < math.inf:
                     return change

@@ -29,7 +29,7 @@ class Transform:
     in_single : callable or None
         Makes B with its products in single precision, or None if no kernel can do that.
     entry_error : float
-        The relative rounding error of the matrix's entries, where g has a use for it.
+        The relative rounding error of the matrix's entries, where g has a use for it. See `HasEntries`.
     """
 
     B: Operator
@@ -83,7 +83,7 @@ def transform(
         B, P = Product(A, half + half), Product(A, half)
         return make(B, _INVSQRT, before=P) if as_in_paper else make(B, _INVSQRT, after=P)
     if q is None:
-        return make(A, f, entry_error=A.entry_error() if isinstance(A, HasEntries) and not f.unbounded else EPS)
+        return make(A, f, entry_error=A.entry_error() if isinstance(A, HasEntries) and f.tolerates_zero else EPS)
     factor = q.stages(A)
     B = Product(A, [*factor, Stage(A), *factor])
     return make(B, f, before=Product(A, factor if f == _INVSQRT else factor + factor))

@@ -128,7 +128,10 @@ def divided_differences(
         if problem.after:
             z = np.append(z, EPS**2 * np.abs(small.values).min())
         right = y[:, None] - np.outer(small.start, g(z)).astype(complex)
-        rounding = g.change_by_shift(small, y, 2 * PRODUCT_ERROR * krylov.norm)
+        try:
+            rounding = g.change_by_rounding(small, y, 2 * EPS * krylov.norm)
+        except np.linalg.LinAlgError:
+            rounding = math.inf
         differences = small.solve(z, right) * (np.sqrt(z) if problem.after else weight)
     usable = np.isfinite(differences).all(axis=0)
     return y, differences[:, usable] if usable.any() else None, rounding

@@ -12,7 +12,6 @@ import numpy as np
 from distrec.arrays import Array
 from distrec.krylov.algebra.operator import EPS
 from distrec.krylov.algebra.small_matrix import SmallMatrix
-from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.named import Power
 from distrec.krylov.polynomial.transform import Transform
 from distrec.krylov.rfom.projection import Projection
@@ -21,11 +20,13 @@ from distrec.krylov.rfom.projection import Projection
 _NULL, _ROUNDINGS = 32 * EPS, 8
 # Rounding scatters eigenvalues to both sides, so those up to this many times the most negative one's size are its work.
 _SCATTER = 3
+# A longer v shows that the eigenvalue 0 is nearly defective.
+_LONGEST = 1e4
 
 
 def negative_by_rounding(problem: Transform, projection: Projection) -> float:
     """How far below 0 a Ritz value may lie without showing that the matrix has a negative eigenvalue."""
-    error = max(EPS * len(projection.small), problem.entry_error if _tolerates_zero(problem.g) else 0)
+    error = max(EPS * len(projection.small), problem.entry_error)
     return _ROUNDINGS * error * projection.krylov.norm
 
 
@@ -52,15 +53,19 @@ class NullPart:
     @classmethod
     def of(cls, problem: Transform, projection: Projection) -> "NullPart | None":
         small, norm = projection.small, projection.krylov.norm
-        if not (isinstance(g := problem.g, Power) and _tolerates_zero(g) and norm):
+        if not (isinstance(g := problem.g, Power) and g.tolerates_zero and problem.entry_error and norm):
             return None
         sizes = np.abs(small.values)
         negative = (small.values.real < 0) & (sizes <= negative_by_rounding(problem, projection))
         level = max(_NULL * norm, _SCATTER * sizes[negative].max(initial=0))
         if not (null := np.flatnonzero(sizes <= level)).size:
             return None
+        if not small.hermitian:  # a Jordan block at 0 has no root
+            block = small.G @ small.invariant_subspace(null)
+            if np.abs(block).max() > _SCATTER * len(null) * level:
+                return None
         v, image, rest = small.without(null, norm)
-        return cls(v, image, rest, level, g.exponent)
+        return cls(v, image, rest, level, g.exponent) if np.linalg.norm(v) < _LONGEST else None
 
     def errors(self, norm: float, residual: float) -> tuple[float, float]:
         """The truncation and rounding errors of leaving v out, where |A W v - W G v| is `residual`."""
@@ -71,7 +76,3 @@ class NullPart:
             return 0, float(max(image, EPS * norm * length) * slope)
         lost = image**exponent * length ** (1 - exponent) if exponent < 1 else image * norm ** (exponent - 1)
         return (0, lost) if residual <= self.level * length else (lost, 0)
-
-
-def _tolerates_zero(g: Function) -> bool:
-    return g.has_cut and not g.unbounded
