@@ -23,6 +23,7 @@ def extension(name: str, sources: list[Path]) -> Extension:
         depends=sorted(map(str, STENCIL.glob("*.h"))),
         # The source has its own vectors. The compiler's vectoriser adds nothing to them, and has miscompiled them.
         extra_compile_args=["-O3", "-ffp-contract=fast", "-fwrapv", "-fno-tree-vectorize"],
+        libraries=["m"],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         py_limited_api=True,
     )

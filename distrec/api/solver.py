@@ -61,7 +61,7 @@ class RecycledFOM:
     """
 
     def __init__(self, function: FunctionLike, *, count: int | None = None, **settings: Any) -> None:
-        for key, kind in (("t", "Exp"), ("exponent", "Power")):
+        for key, kind in (("t", "Exp"), ("times", "Exp"), ("exponent", "Power")):
             if key in settings:
                 raise InputError(f"{key} belongs to the function: pass distrec.{kind}({settings[key]!r}).")
         f, valid = _resolve(function), validate(Settings, settings, "solver settings")

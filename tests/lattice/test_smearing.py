@@ -6,7 +6,7 @@ import scipy.linalg
 from support import SMALL, cli, dense_clover, dense_wilson, gaussian, grids, links, su3, times_gamma5, transformed
 
 from distrec import InputError, RecycledFOM, WilsonOperator, read_gauge, smear
-from distrec.lattice.gauge.smearing import _unitary_part
+from distrec.lattice.gauge.su3 import unitary_part
 
 LATTICE = (4, 3, 2, 4)
 KINDS = [{"kind": "stout", "rho": 0.2, "steps": 2}, {"kind": "nhyp", "alpha": [0.75, 0.6, 0.3]}]
@@ -59,7 +59,7 @@ def test_smearing_follows_the_papers_in_every_split(comm, roughness):
 def test_projection_of_unitary_and_nearly_singular_matrices():
     left, right = su3((2, 4), 1, 3)
     singular = np.array([[1, 1, 1], [2, 1, 1], [1, 1, 1 - 1e-9], [1, 0.5, 1e-5]])
-    assert np.abs(_unitary_part(left * singular[:, None] @ right) - left @ right).max() < 1e-10
+    assert np.abs(unitary_part(1, left * singular[:, None] @ right, 0, left) - left @ right).max() < 1e-10
 
 
 @pytest.mark.parametrize("keys", KINDS)

@@ -27,3 +27,21 @@ def test_a_wrong_compiled_product_gives_way_to_numpy(monkeypatch):
     a, b = gaussian((2, 4, 3, 3))
     with pytest.warns(KernelWarning, match="product of links"):
         assert np.array_equal(su3.times(a, b, dagger_b=True), a @ su3.dagger(b))
+
+
+def test_unitary_part_at_any_condition():
+    V, W = (np.linalg.qr(gaussian((40, 3, 3), seed))[0] for seed in (1, 2))
+    values = np.geomspace(1, 1e-4, 40)[:, None] ** np.array([0, 0.3, 1])
+    values[1], values[-1] = (2, 2, 1), (1, 1, 0)
+    M, other = V * values[:, None] @ W, gaussian((40, 3, 3), 3)
+    found = su3.unitary_part(2, M / 2 - other, 4, other / 2)
+    assert np.abs(found - V @ W)[:-1].max() < 1e-11
+    assert np.isnan(found[-1]).all()
+
+
+def test_a_wrong_compiled_projection_gives_way_to_numpy(monkeypatch):
+    monkeypatch.setattr(_su3, "project", lambda a, b, out, *_: np.copyto(out, a))
+    monkeypatch.setattr(su3, "compiled_product_is_sound", su3.compiled_product_is_sound.__wrapped__)
+    V = np.linalg.qr(gaussian((4, 3, 3)))[0]
+    with pytest.warns(KernelWarning):
+        assert np.allclose(su3.unitary_part(1, 3 * V, 1, V), V)

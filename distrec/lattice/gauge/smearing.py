@@ -14,16 +14,13 @@ from distrec.errors import InputError
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.formats.links import batches
 from distrec.lattice.gauge.staples import staples
-from distrec.lattice.gauge.su3 import dagger, times
+from distrec.lattice.gauge.su3 import dagger, times, unitary_part
 from distrec.validation import AnyCase, Count, Model, Real, validate
 
 Weight = Annotated[Real, Field(ge=0, le=1)]
 
 # Enough terms of exp for a matrix of norm 1.
 _TERMS = 18
-# A matrix whose singular values differ by more than the first factor is projected by an SVD, since the closed form
-# would lose digits. One whose singular values differ by more than the second has no projection.
-_ILL_CONDITIONED, _SINGULAR = 4, 1e12
 
 
 class Smearing(Model):
@@ -100,11 +97,12 @@ def _nhyp(gauge: GaugeField, outer: float, middle: float, inner: float) -> Gauge
         return np.add(above, below, out=above)
 
     def blended(mu: int, alpha: float, total: Array, count: int) -> Array:
-        total *= alpha / count
-        total += (1 - alpha) * U(mu)
-        with block.comm.shared_errors():
-            _in_place(total, _unitary_part)
-        return total
+        projected = unitary_part(alpha / count, total, 1 - alpha, U(mu))
+        if any(block.comm.gather(bool(np.isnan(projected[..., 0, 0].real).any()))):
+            raise InputError(
+                "nHYP smearing is undefined for this field: a sum of staples is singular, as on an open boundary."
+            )
+        return projected
 
     # first[mu, eta] is smeared in the direction eta alone.
     pairs = itertools.permutations(DIRECTIONS, 2)
@@ -123,7 +121,7 @@ def _nhyp(gauge: GaugeField, outer: float, middle: float, inner: float) -> Gauge
         links[..., mu, :, :] += paths(along, mu, across, nu)
         links[..., nu, :, :] += paths(across, nu, along, mu)
     for mu in DIRECTIONS:
-        links[..., mu, :, :] = blended(mu, outer, links[..., mu, :, :].copy(), 6)
+        links[..., mu, :, :] = blended(mu, outer, links[..., mu, :, :], 6)
     return GaugeField(block, links)
 
 
@@ -150,29 +148,6 @@ def _exp_of_part(M: Array, squarings: int) -> Array:
     result = _quadratic(X, square, f0, f1, f2)
     for _ in range(squarings):
         result = times(result, result)
-    return result
-
-
-def _unitary_part(M: Array) -> Array:
-    """M (M* M)^(-1/2), by the closed form of Hasenfratz, Hoffmann and Schaefer."""
-    H = times(M, M, dagger_a=True)
-    square = times(H, H)
-    c0, c1, c2 = _trace(H).real, _trace(square).real / 2, _trace(times(square, H)).real / 3
-    spread, skew = np.sqrt(np.maximum(c1 / 3 - c0**2 / 18, 0)), c2 / 2 - c0 * c1 / 3 + c0**3 / 27
-    with np.errstate(all="ignore"):
-        angle = np.arccos(np.clip(np.nan_to_num(skew / spread**3), -1, 1)) / 3
-        s0, s1, s2 = np.sqrt(c0 / 3 + 2 * spread * np.cos(angle + 2 * np.pi / 3 * np.arange(3)[:, None]))
-        u, v, w = s0 + s1 + s2, s0 * s1 + s0 * s2 + s1 * s2, s0 * s1 * s2
-        scale = 1 / (w * (u * v - w))
-        factors = (u * v**2 - w * (u**2 + v)) * scale, (2 * u * v - w - u**3) * scale, u * scale
-        result = times(M, _quadratic(H, square, *factors))
-    if (hard := ~(s0 < _ILL_CONDITIONED * s1)).any():
-        left, singular, right = np.linalg.svd(M[hard])
-        if not np.all(singular[:, 0] < _SINGULAR * singular[:, 2]):
-            raise InputError(
-                "nHYP smearing is undefined for this field: a sum of staples is singular, as on an open boundary."
-            )
-        result[hard] = left @ right
     return result
 
 

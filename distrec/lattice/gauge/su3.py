@@ -3,6 +3,7 @@
 import functools
 import itertools
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from distrec.errors import KernelWarning
 from distrec.lattice.gauge import _su3
 
 PRODUCT_FAULT = "The compiled product of links is not used: its machine code gave a wrong result."
+# A matrix whose singular values differ by this factor has no unitary part.
+_SINGULAR = 1e12
 
 
 def dagger(u: Array) -> Array:
@@ -21,27 +24,42 @@ def times(a: Array, b: Array, *, dagger_a: bool = False, dagger_b: bool = False)
     """a b, a* b, a b* or a* b*, for two complex128 arrays of matrices that have one shape."""
     if not compiled_product_is_sound():
         return (dagger(a) if dagger_a else a) @ (dagger(b) if dagger_b else b)
-    return _compiled_product(a, b, dagger_a, dagger_b)
+    return _compiled(_su3.multiply, a, b, dagger_a, dagger_b)
+
+
+def unitary_part(x: float, a: Array, y: float, b: Array) -> Array:
+    """M (M* M)^(-1/2) for M = x a + y b. It is NaN where M is singular.
+
+    The compiled closed form leaves the ill-conditioned matrices to an SVD.
+    """
+    out = _compiled(_su3.project, a, b, x, y) if compiled_product_is_sound() else np.full(a.shape, np.nan, complex)
+    hard = np.isnan(out[..., 0, 0].real)
+    left, singular, right = np.linalg.svd(x * a[hard] + y * b[hard])
+    out[hard] = np.where(singular[:, :1, None] < _SINGULAR * singular[:, 2:, None], left @ right, np.nan)
+    return out
 
 
 @functools.cache
 def compiled_product_is_sound() -> bool:
-    """Whether its machine code agrees with NumPy on this processor. If not, NumPy's slow product takes its place."""
+    """Whether its machine code, and the projection's, agree with NumPy on this processor. If not, NumPy takes over."""
     a, b = np.random.default_rng(0).normal(size=(2, 5, 3, 6)).view(complex)
-    for left, right in itertools.product((False, True), repeat=2):
-        exact = (dagger(a) if left else a) @ (dagger(b) if right else b)
-        if not np.abs(_compiled_product(a, b, left, right) - exact).max() < 1e-13:
-            warnings.warn(PRODUCT_FAULT, KernelWarning, stacklevel=1)
-            return False
-    return True
+    near_one = np.eye(3) + 0.1 * b
+    left, _, right = np.linalg.svd(0.1 * a + 2 * near_one)
+    gaps = [_compiled(_su3.project, a, near_one, 0.1, 2) - left @ right]
+    for daggers in itertools.product((False, True), repeat=2):
+        exact = (dagger(a) if daggers[0] else a) @ (dagger(b) if daggers[1] else b)
+        gaps.append(_compiled(_su3.multiply, a, b, *daggers) - exact)
+    if not (sound := bool(np.abs(gaps).max() < 1e-13)):
+        warnings.warn(PRODUCT_FAULT, KernelWarning, stacklevel=1)
+    return sound
 
 
-def _compiled_product(a: Array, b: Array, dagger_a: bool, dagger_b: bool) -> Array:
+def _compiled(kernel: Callable[..., None], a: Array, b: Array, *options: float) -> Array:
     out = np.empty(a.shape, complex)
     stacks = (u.reshape(-1, 3, 3) for u in (a, b))
     left, right = (u if u[:1].flags.c_contiguous and len(u) > 1 else np.array(u, order="C") for u in stacks)
     if out.size:
-        _su3.multiply(left, right, out.reshape(-1, 3, 3), dagger_a, dagger_b)
+        kernel(left, right, out.reshape(-1, 3, 3), *options)
     return out
 
 
