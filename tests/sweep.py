@@ -116,11 +116,9 @@ def algebraic_case(rng, name, p, stiffest):
         return kind, scipy.sparse.diags_array(z), lambda b: f(z) * b
     if kind == "singular":
         A, z, X = singular(rng, n)
-        return (
-            kind,
-            A,
-            (lambda b: X @ (f(z) * np.linalg.solve(X, b))) if name not in ("sign", "log") and p > 0 else None,
-        )
+        if p <= 0:
+            return kind, A, None
+        return kind, A, lambda b: X @ (f(z) * np.linalg.solve(X, b)) * (A @ b).any()  # 0 at a vertex without edges
     if kind == "jordan":
         n = min(n, 30)
         z = between(rng, stiffest ** (-1 / n), 2)

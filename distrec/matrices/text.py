@@ -21,6 +21,8 @@ _ENCODINGS = (
 _REAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 # With a decimal comma, or with a comma between thousands.
 _ONE_OR_TWO = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?|[-+]?\d{1,3},\d{3}\.\d*")
+# A spreadsheet's #N/A or #DIV/0! is no comment.
+_COMMENT = re.compile(r"(?:^|\s)(?:%|#(?!N/A|[A-Z/0]+[!?]))")
 _TRUTH = {"true": 1, "false": 0}
 
 
@@ -51,7 +53,7 @@ def read_table(path: Path, data: bytes, *, commas_separate: bool) -> Array:
     text = decode(data)
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise InputError(f"{path} is not a .npy, .npz, MATLAB, Matrix Market or text file.")
-    lines = {i: re.split(r"(?:^|\s)[#%]", line)[0].strip() for i, line in enumerate(text.split("\n"), 1)}
+    lines = {i: _COMMENT.split(line)[0].strip() for i, line in enumerate(text.split("\n"), 1)}
     lines = {i: line for i, line in lines.items() if with_plain_spaces(line).strip(" ,;")}
     separator = _separator(next(reversed(lines.values()), ""))
     rows = {i: _fields(line, separator) for i, line in lines.items()}
@@ -108,7 +110,8 @@ def _fields(line: str, separator: str | None) -> list[str]:
 def _number(field: str) -> complex | None:
     """Fortran's exponent letter D and MATLAB's imaginary unit i are understood."""
     plain = re.sub(r"(?<=[\d.])i(?=\)?$)", "j", re.sub(r"(?<=[\d.])[dD]", "e", field))
+    in_brackets = plain.startswith("(") and "j" not in plain  # which accountants write for a minus sign
     try:
-        return None if "_" in field or field in ("j", "J") else complex(plain)
+        return None if "_" in field or field in ("j", "J") or in_brackets else complex(plain)
     except ValueError:
         return _TRUTH.get(field.lower())

@@ -132,6 +132,8 @@ def test_the_keys_that_settle_an_ambiguity(tmp_path, serial, capsys):
         ("1,5 2,5\n" * 6, "line 1: `1,5 2,5` is not a list of numbers with decimal points"),
         ("1 2\n3\n", "line 2: `3` has 1 fields"),
         ('"1,5"\n' * 6, "decimal points"),
+        ("1\n#DIV/0!\n" * 6, "`#DIV/0!` is not"),
+        ("(2.25)\n" * 6, "`(2.25)` is not"),
         ("50%\n" * 6, "`50%` is not"),
         ("1,#N/A\n" * 6, "`1,#N/A` is not"),
         ("1,234.5\n" * 6, "one number or two"),

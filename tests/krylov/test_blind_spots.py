@@ -1,5 +1,6 @@
 """Problems on which a careless solver converges to a wrong answer."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -75,6 +76,15 @@ def test_callable_with_a_notch_inside_the_spectrum():
 
     A = np.diag(np.linspace(0, 4, 400))
     assert_right(apply(notch, A, B, rtol=1e-6), notch(A) @ B, 1e-6)
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-4, 1e-6])
+@pytest.mark.parametrize(("name", "p"), [("invsqrt", -0.5), ("log", 0)])
+def test_a_jordan_block_is_not_left_too_early(name, p, rtol):
+    for n, z in itertools.product((8, 14, 30), (0.6, 0.8, 1.0)):
+        for b in np.exp(-(((np.linspace(0, 1, n) - np.linspace(0, 1, 5)[:, None]) / 0.1) ** 2)):
+            result = apply(name, z * np.eye(n) + np.eye(n, k=1), b, rtol=rtol)
+            assert_right(result, of_jordan_block(name, p, z, n) @ b, 5 * rtol)
 
 
 @pytest.mark.parametrize(("name", "p"), [("sqrt", 0.5), ("log", 0), ("invsqrt", -0.5), ("sign", 0)])

@@ -64,10 +64,16 @@ class SmallMatrix:
         rest._start = self.start - v
         return v, image, rest
 
+    @cached_property
+    def weakest_pair(self) -> tuple[Array, Array]:
+        """The left and right singular vectors of the smallest singular value."""
+        left, _, right = scipy.linalg.svd(self.G)
+        return left[:, -1], right[-1].conj()
+
     def nearer_to_singular(self, distance: float) -> "SmallMatrix":
         """G moved so far towards the nearest singular matrix."""
-        left, _, right = scipy.linalg.svd(self.G)
-        moved = SmallMatrix(self.G - distance * np.outer(left[:, -1], right[-1]), hermitian=False)
+        left, right = self.weakest_pair
+        moved = SmallMatrix(self.G - distance * np.outer(left, right.conj()), hermitian=False)
         moved._start = self._start
         return moved
 

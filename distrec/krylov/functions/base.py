@@ -1,6 +1,7 @@
 """What the solver needs to know of a function f."""
 
 import abc
+import math
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from distrec.krylov.functions.quadrature_rule import Rule
 _SAMPLES = 2
 # The smallest singular value over the smallest eigenvalue, below which f(G) is perturbed to see its sensitivity.
 _FAR_FROM_NORMAL = 0.05
+# The inverse of that ratio counts up to this value, and to this power. Less let Jordan blocks through.
+_MOST_RATIO, _CAUTION = 10, 4
 
 
 class OutsideDomain(InputError):
@@ -92,6 +95,13 @@ class Function(abc.ABC):
     def weighted_points(self, small: SmallMatrix, reach: float) -> tuple[Array, float]:
         """The critical points, and a factor for the error there."""
         return self.critical_points(small, reach), 1.0
+
+    def caution(self, small: SmallMatrix) -> float:
+        """A factor for the truncation error. If G is far from normal near the singularity, A is likely more so."""
+        if not self.has_singularity or self.singularity or small.hermitian:
+            return 1.0
+        ratio = float(np.abs(small.values).min()) / (small.smallest_singular_value or math.inf)
+        return min(max(ratio, 1), _MOST_RATIO) ** _CAUTION
 
     def change_by_rounding(self, small: SmallMatrix, y: Array, size: float) -> float:
         """How far a change of G of this size moves y = f(G) e_1, where the critical points do not show that.

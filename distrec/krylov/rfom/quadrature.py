@@ -1,6 +1,7 @@
 """The quadrature methods: choosing a rule, and running one of the paper's versions with it."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -43,7 +44,8 @@ def integrate(settings: Settings, g: Function, closed: Approximation, target: fl
     H = small if len(small) == j else SmallMatrix(small.G[:j, :j], small.hermitian)
     uses_fom = settings.method == "rfom-v3"
     ritz = np.concatenate([small.values, H.values]) if uses_fom else small.values
-    fom = g.first_column(H) if uses_fom else np.zeros(j)
+    with warnings.catch_warnings(action="ignore"):  # SciPy's, of errors that the distance to the closed form counts
+        fom = g.first_column(H) if uses_fom else np.zeros(j)
 
     def attempt(count: int) -> Quadrature:
         with np.errstate(all="ignore"):
