@@ -92,7 +92,7 @@ def approximate(problem: Transform, projection: Projection) -> Approximation:
     sensitivity = math.sqrt(krylov.norm) if problem.after else 1 / size
     with np.errstate(over="ignore", invalid="ignore"):
         differences = differences / size
-        truncation = problem.g.caution(small) * np.sqrt(np.abs(projection.residual_gram(differences).diagonal()).max())
+        truncation = np.sqrt(np.abs(projection.residual_gram(differences).diagonal()).max())
         fresh, actual = (
             PRODUCT_ERROR * krylov.norm * np.linalg.norm(noise, axis=0).max()
             for noise in (projection.fresh_noise(differences), projection.noise(differences))
@@ -100,6 +100,8 @@ def approximate(problem: Transform, projection: Projection) -> Approximation:
         if own_rounding and problem.g.has_singularity:  # with U, G may be far less accurate than one product
             own_rounding *= float(np.linalg.norm(projection.noise(small.weakest_pair[1][:, None])))
         rounding = actual + PRODUCT_ERROR * np.linalg.norm(sensitivity * projection.raw(y)) + own_rounding / size
+        # The computed residual has a floor of noise, which caution must not magnify.
+        truncation += (problem.g.caution(small) - 1) * max(truncation - 0.1 * rounding, 0)
         if v is not None:
             residual = math.sqrt(abs(projection.residual_gram(v[:, None])[0, 0]))
             lost = null.errors(krylov.norm, residual) if null else (0, 0)  # only rank 0's counts
