@@ -61,9 +61,7 @@ static void unitary_part(const Complex *M, Complex *out)
     }
     times(M, root, out, 0, 0);
 
-    /* From half that factor on, it falls a little short of unitary. A step of Newton and Schulz mends that. */
-    if (2 * s0 < ILL_CONDITIONED * s1)
-        return;
+    /* The three factors' errors leave it a little short of unitary. A step of Newton and Schulz mends that. */
     times(out, out, H, 1, 0);
     EACH(row) EACH(column) root[3 * row + column] = (Complex){row == column ? 1.5 : 0, 0} - 0.5 * H[3 * row + column];
     times(out, root, out, 0, 0);
