@@ -17,7 +17,7 @@ _RESIDUAL_SHARE, _MARGIN = 0.3, 0.015
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """It only guides the choice of a series. No result relies on it.
+    """It guides the choice of a series. An error estimate relies only on `conserves`.
 
     Attributes
     ----------
