@@ -24,10 +24,12 @@ COPY --chown=distrec:distrec jobs /home/distrec/jobs
 USER distrec
 WORKDIR /home/distrec
 # A container may have fewer cores than ranks, and seldom allows one process to read another's memory (Open MPI 4
-# and 5 each have a variable for both). PYTHONSAFEPATH keeps `python -m` from importing a checkout in the working
-# directory, which has no compiled stencil.
+# and 5 each have a variable for both). With `docker run -u`, the user may be root. PYTHONSAFEPATH keeps `python -m`
+# from importing a checkout in the working directory, which has no compiled stencil.
 ENV PATH=/opt/venv/bin:$PATH \
     PYTHONSAFEPATH=1 \
+    OMPI_ALLOW_RUN_AS_ROOT=1 \
+    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
     OMPI_MCA_rmaps_base_oversubscribe=1 \
     PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
     OMPI_MCA_btl_vader_single_copy_mechanism=none \

@@ -18,8 +18,8 @@ test: setup
 test-clang: setup
 	rm -rf build/clang && mkdir -p build/clang && cp -R distrec tests jobs setup.py pyproject.toml README.md build/clang
 	$(ACTIVATE) cd build/clang && rm distrec/lattice/*/*.so && CC=clang python setup.py --quiet build_ext --inplace
-	$(ACTIVATE) cd build/clang && python -m pytest -q -m "not mpi" tests/lattice/test_wilson.py tests/lattice/test_su3.py tests/lattice/test_smearing.py
-	$(ACTIVATE) cd build/clang && mpirun -n 2 python -m pytest -q -m mpi --with-mpi tests/lattice/test_wilson.py
+	$(ACTIVATE) cd build/clang && CC=clang python -m pytest -q -m "not mpi" tests/lattice/test_wilson.py tests/lattice/test_su3.py tests/lattice/test_smearing.py
+	$(ACTIVATE) cd build/clang && CC=clang mpirun -n 2 python -m pytest -q -m mpi --with-mpi tests/lattice/test_wilson.py
 
 # 10,000 seeded problems against independent answers.
 sweep: setup

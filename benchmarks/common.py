@@ -26,7 +26,7 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition
 from distrec.job import plan
 from distrec.job.inputs import survey
-from distrec.lattice.dirac.simd import path_in_use
+from distrec.lattice.dirac.simd import widest_path
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.sequences import tiled
 
@@ -169,4 +169,4 @@ def machine() -> str:
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
     processor = names[0] if names else platform.machine()
     versions = f"NumPy {np.__version__} and SciPy {scipy.__version__}"
-    return f"{psutil.cpu_count()} cores of {processor} ({path_in_use(Communicator())}), with {versions}"
+    return f"{psutil.cpu_count()} cores of {processor} ({widest_path(Communicator())}), with {versions}"

@@ -24,6 +24,10 @@ class ConvergenceWarning(UserWarning):
     """A result missed its tolerance."""
 
 
+class KernelMassWarning(UserWarning):
+    """An overlap operator was made of a kernel whose mass gives it no light quark, or more than one."""
+
+
 class GaugeFileWarning(UserWarning):
     """A gauge file was loaded, but something was changed or could not be verified."""
 

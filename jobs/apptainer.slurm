@@ -18,7 +18,8 @@ end=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs "$SLURM_JOB_ID" --format %e)
 pause=()
 if [[ $end =~ ^[0-9]+$ ]]; then
     left=$((end - $(date +%s)))
-    pause=(--walltime $((left > 600 ? left - 300 : left / 2)))
+    margin=$((left > 600 ? 300 : left / 2))
+    pause=(--walltime $((left - margin)) --grace $((margin * 4 / 5)))
 fi
 
 srun --mpi=pmix --kill-on-bad-exit apptainer exec "${1:?name the image}" \

@@ -8,6 +8,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import numpy as np
@@ -215,3 +216,15 @@ def flux_links(lattice, quanta, roughness=0.03):
         angles += [-2 * np.pi * n * b / Lb * (a == La - 1), 2 * np.pi * n * a / (La * Lb)]
     phases = np.exp(1j * np.stack(angles, axis=-1)[..., None] * [1, -1, 0])
     return phases[..., None] * links(lattice, roughness)
+
+
+def build_stencil(sources, folder, *options):
+    """The library, unoptimised, which takes a second."""
+    flags = ["-O0", "-w", "-shared", "-fPIC", "-fwrapv", f"-I{sysconfig.get_path('include')}", *options]
+    flags += ["-undefined", "dynamic_lookup"] * (sys.platform == "darwin")
+    subprocess.run([os.environ.get("CC", "cc"), *flags, *sources.glob("*.c"), "-o", folder / "_stencil.so"], check=True)
+    return folder / "_stencil.so"
+
+
+def load_stencil(library):
+    return importlib.util.module_from_spec(importlib.util.spec_from_file_location("_stencil", library))

@@ -15,6 +15,8 @@ LAYERS = [
     "_version",
     "arrays",
     "errors",
+    "alarm",
+    "fixed",
     "timing",
     "noise",
     "validation",

@@ -12,10 +12,12 @@ import scipy.sparse
 from distrec.arrays import Array
 from distrec.comm import petsc
 from distrec.comm.layout import Layout
-from distrec.errors import ConvergenceWarning, InputError
+from distrec.errors import ConvergenceWarning, InputError, KernelMassWarning
 from distrec.krylov.result import Result
 from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.overlap.kernel_range import measured_complaint
 from distrec.matrices.operators import Distributed, Explicit, Implicit, MatrixOperator, working_type
+from distrec.validation import Count, converted
 
 R = TypeVar("R", bound=Result)
 
@@ -89,12 +91,17 @@ def warn_if_missed(result: R) -> R:
 
 
 def checked_count(count: Any) -> int | None:
-    if count is not None and (isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1):
-        raise InputError(f"count must be a whole number from 1 up, not {count!r}.")
-    return None if count is None else int(count)
+    return None if count is None else converted(Count, count, "count")
 
 
 def checked_kernel(Q: Any) -> WilsonOperator:
     if not isinstance(Q, WilsonOperator) or Q.form != "Q":
         raise InputError('the overlap operator needs a WilsonOperator with form="Q".')
     return Q
+
+
+def warn_of_mass(Q: WilsonOperator) -> bool:
+    """Whether the kernel's mass is outside its useful range. Collective."""
+    if fault := measured_complaint(Q):
+        warnings.warn(fault, KernelMassWarning, stacklevel=3)
+    return bool(fault)

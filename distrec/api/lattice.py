@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distrec.api.convert import checked_count, checked_kernel, warn_if_missed
+from distrec.api.convert import checked_count, checked_kernel, warn_if_missed, warn_of_mass
 from distrec.arrays import Array
 from distrec.comm.launch import one_lapack_thread
 from distrec.comm.memory import default_budget, resident, spell_bytes
@@ -72,6 +72,8 @@ def modes(Q: WilsonOperator, of: str = "kernel", count: int = 20, **settings: An
     -----
     ConvergenceWarning
         If a residual missed `rtol`, or a mode may be missing.
+    KernelMassWarning
+        If the mass in Q is outside the range in which the overlap operator's zero modes give the charge.
     """
     valid, account, of = validate(Settings, settings, "solver settings"), Account(), str(of).strip().lower()
     if of not in ("kernel", "overlap"):
@@ -88,8 +90,11 @@ def modes(Q: WilsonOperator, of: str = "kernel", count: int = 20, **settings: An
         if of == "kernel":
             result = kernel.kernel_modes(Q.compiled(), count, valid.rtol, valid.max_steps)
         else:
-            left = valid.model_copy(update={"memory": room + resident() - needed})
+            useless, left = warn_of_mass(Q), valid.model_copy(update={"memory": room + resident() - needed})
             result = overlap.overlap_modes(Solver(Sign(), left), Q, count, valid.rtol, valid.max_steps)
+            if useless:
+                reason = "with this mass in the kernel, the zero modes do not count the topological charge"
+                result = replace(result, topological_charge=None, converged=False, reason=reason)
     fields = np.empty((len(result.x), *Q.shape), complex)
     for field, vector in zip(fields, result.x, strict=True):
         field[...] = Q.layout.to_field(vector)

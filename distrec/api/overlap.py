@@ -1,20 +1,21 @@
 """The overlap operator."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from distrec.api.convert import as_vector, checked_count, checked_kernel, like, warn_if_missed
+from distrec.api.convert import as_vector, checked_count, checked_kernel, like, warn_if_missed, warn_of_mass
 from distrec.api.lattice import source_spec
 from distrec.arrays import Array
 from distrec.comm import petsc
+from distrec.comm.launch import one_lapack_thread
 from distrec.errors import InputError
+from distrec.fixed import Fixed
 from distrec.krylov.result import Result, merged
 from distrec.lattice.dirac.wilson import WilsonOperator
-from distrec.lattice.overlap.masses import QuarkMasses, without_contact
+from distrec.lattice.overlap.masses import Quarks, without_contact
 from distrec.lattice.overlap.operator import OverlapOperator
 from distrec.lattice.overlap.settings import OverlapSettings
 from distrec.lattice.overlap.solve import OverlapSolver, SolveResult
@@ -24,7 +25,7 @@ from distrec.lattice.quarks.sources import COLUMNS
 from distrec.validation import validate
 
 
-class Overlap:
+class Overlap(Fixed):
     """The overlap operator I + rho Gamma5 sign(Q), for any number of Wilson operators Q and vectors.
 
     One recycled space serves all its sign functions. All methods are collective.
@@ -43,6 +44,11 @@ class Overlap:
     **settings
         The keys of a job file's [solver]. `rtol` bounds the relative error of `apply`, and the true
         relative residual of `solve`.
+
+    Warns
+    -----
+    KernelMassWarning
+        If the mass in a Q is outside the range in which the operator describes one light quark.
     """
 
     def __init__(
@@ -54,16 +60,15 @@ class Overlap:
         count: int | None = None,
         **settings: Any,
     ) -> None:
-        if masses is None:
-            if not isinstance(rho, int | float | np.integer | np.floating) or not math.isfinite(rho):
-                raise InputError(f"rho must be a finite real number, not {rho!r}.")
-        elif rho is not None:
-            raise InputError("give rho or masses, but not both.")
-        quarks = validate(QuarkMasses, {"masses": masses, "subtract_contact": subtract_contact}, "Overlap")
+        if (rho is None) == (masses is None):
+            raise InputError("give rho or masses" + ", but not both" * (rho is not None) + ".")
+        quarks = validate(Quarks, {"rho": rho, "masses": masses, "subtract_contact": subtract_contact}, "Overlap")
         valid = validate(OverlapSettings, settings, "solver settings")
         self._masses, self._subtracts = quarks.masses or (), quarks.subtract_contact
-        self._operator = OverlapOperator(float(rho or 0), valid, checked_count(count))
+        self._operator = OverlapOperator(quarks.rho or 0.0, valid, checked_count(count))
         self._solver = OverlapSolver(self._operator, self._masses)
+        self._kernels: set[tuple[float, float]] = set()
+        self._fix("count", *Quarks.model_fields, *OverlapSettings.model_fields)
 
     def apply(self, Q: WilsonOperator, b: Any) -> Result:
         """Compute b + rho Gamma5 sign(Q) b.
@@ -79,7 +84,7 @@ class Overlap:
         -------
         Result
         """
-        vector, systems = as_vector(checked_kernel(Q), b), self._solver.systems(Q)
+        vector, systems = as_vector(self._checked(Q), b), self._solver.systems(Q)
         results = [operator.apply(Q, vector) for operator, _ in systems]
         x = [np.multiply(each.x, factor, out=each.x) for each, (_, factor) in zip(results, systems, strict=True)]
         return warn_if_missed(merged(results, self._like(b, Q, x)))
@@ -98,7 +103,7 @@ class Overlap:
             With the further fields `residual`, `sign_calls` and `preconditioner_mass`. If the solve
             stalls, `x` is its best iterate, `converged` is False, and there is a ConvergenceWarning.
         """
-        result = self._solver.solve(Q, as_vector(checked_kernel(Q), b))
+        result = self._solver.solve(Q, as_vector(self._checked(Q), b))
         return warn_if_missed(replace(result, x=self._like(b, Q, result.x)))
 
     def propagators(self, Q: WilsonOperator, kind: str = "point", **keys: Any) -> list[Propagator]:
@@ -146,7 +151,16 @@ class Overlap:
         def multiply(x: Array, out: Array) -> None:
             out[...] = self.apply(Q, x).x.reshape(out.shape)
 
-        return petsc.shell(checked_kernel(Q).comm, Q.size, Q.dtype, multiply)
+        return petsc.shell(self._checked(Q).comm, Q.size, Q.dtype, multiply)
+
+    def _checked(self, Q: WilsonOperator) -> WilsonOperator:
+        """An ensemble's fields have much the same range of masses, so only the first with each mass is measured."""
+        self._solver.systems(checked_kernel(Q))
+        if (Q.mass, Q.csw) not in self._kernels:
+            with self._operator.account.charging(Q.comm, Q), one_lapack_thread():
+                warn_of_mass(Q)
+            self._kernels.add((Q.mass, Q.csw))
+        return Q
 
     def _like(self, b: Any, Q: WilsonOperator, vectors: Sequence[Array] | Array) -> Any:
         return like(b, Q.layout, np.asarray(vectors) if self._masses else vectors[0])

@@ -14,6 +14,7 @@ from distrec.arrays import Array
 from distrec.comm.launch import limit_blas_threads, shares_node
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
+from distrec.fixed import Fixed
 from distrec.krylov import snapshot
 from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.named import NAMED, Sign
@@ -29,7 +30,7 @@ from distrec.validation import validate
 FunctionLike = str | Function | Sign | Callable[[Array], Array]
 
 
-class RecycledFOM:
+class RecycledFOM(Fixed):
     """A solver for a sequence of problems f(A)b, each of which speeds up the next.
 
     It approximates f(A)b in the sum of a Krylov space and a space U of Ritz vectors kept from earlier
@@ -67,6 +68,7 @@ class RecycledFOM:
         f, valid = _resolve(function), validate(Settings, settings, "solver settings")
         self._solver = Solver(f, valid, count=checked_count(count))
         self._layout: Layout | None = None
+        self._fix("function", "count", *Settings.model_fields)
 
     def apply(self, A: Any, b: Any, *, U: Any = None) -> Result:
         """Compute f(A)b.

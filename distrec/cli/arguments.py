@@ -4,9 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-import pydantic
-
-from distrec.validation import reason_for
+from distrec.errors import InputError
+from distrec.validation import converted
 
 
 def checked(kind: Any) -> Callable[[str], Any]:
@@ -14,8 +13,8 @@ def checked(kind: Any) -> Callable[[str], Any]:
 
     def convert(text: str) -> Any:
         try:
-            return pydantic.TypeAdapter(kind, config={"allow_inf_nan": False}).validate_python(text)
-        except pydantic.ValidationError as error:
-            raise argparse.ArgumentTypeError(f"{text!r}: {reason_for(error.errors()[0])}") from None
+            return converted(kind, text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
 
     return convert

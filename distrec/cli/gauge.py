@@ -68,6 +68,7 @@ def _add_input(parser: Any) -> None:
 def add_hints(parser: Any) -> None:
     parser.add_argument("--lattice", help="the extents, for a file that lacks them", **_EXTENTS)
     parser.add_argument("--format", help="openqcd or ddalphaamg, for a file that is valid as both")
+    parser.add_argument("--directions", help="first or last: the axis of a .npy field, if its shape allows both")
     parser.add_argument("--record", type=checked(Count), help="which binary record, for a LIME file with several")
 
 
@@ -170,7 +171,7 @@ def _check_output(comm: Communicator, args: argparse.Namespace) -> None:
         raise InputError("ILDG files store all three rows. Leave out --rows, or write NERSC.")
     if comm.on_root(args.output.exists) and not args.overwrite:
         raise InputError(f"{args.output} exists. Pass --overwrite to replace it.")
-    comm.on_root(lambda: check_writable(args.output))
+    check_writable(comm, args.output)
 
 
 def _write(args: argparse.Namespace, gauge: GaugeField, notes: dict[str, object]) -> None:

@@ -5,15 +5,17 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from distrec.alarm import GRACE
 from distrec.cli.arguments import checked
 from distrec.comm.communicator import Communicator
 from distrec.comm.launch import limit_blas_threads
 from distrec.errors import InputError, Status
 from distrec.job import environment, plan
+from distrec.job.audit import Audit
 from distrec.job.directory import find_progress, taint_warning
 from distrec.job.driver import run_job
 from distrec.job.inputs import survey
-from distrec.job.pause import Alarm
+from distrec.job.ledger import Ledger
 from distrec.job.spec import Duration
 from distrec.validation import Count
 
@@ -23,7 +25,8 @@ def register(commands: Any) -> None:
     run.add_argument("job", type=Path, help="the job file")
     run.add_argument("--overwrite", action="store_true", help="replace any results in the output directory")
     run.add_argument("--walltime", type=checked(Duration), help="pause after this long: seconds, or H:MM:SS")
-    run.set_defaults(command=_run, prepare=lambda args: setattr(args, "alarm", Alarm()))
+    run.add_argument("--grace", type=checked(Duration), help=f"the longest that a pause may take (default {GRACE:g} s)")
+    run.set_defaults(command=_run)
 
     planner = commands.add_parser("plan", help="check a job and show what it needs, without MPI")
     planner.add_argument("job", type=Path, help="the job file")
@@ -40,16 +43,19 @@ def register(commands: Any) -> None:
 
 
 def _run(comm: Communicator, args: argparse.Namespace) -> Status:
-    return run_job(comm, args.job, args.alarm, overwrite=args.overwrite, walltime=args.walltime)
+    alarm = args.alarm
+    alarm.speaks, alarm.walltime, alarm.grace = comm.rank == 0, args.walltime, args.grace
+    return run_job(comm, args.job, alarm, overwrite=args.overwrite)
 
 
-def _plan(_comm: Communicator, args: argparse.Namespace) -> Status:
-    inputs = survey(args.job)
+def _plan(comm: Communicator, args: argparse.Namespace) -> Status:
+    inputs = survey(args.job, thorough=True)
     facts = plan.make(inputs, args.ranks).facts()
     try:
         if inputs.directory.exists():
-            found = find_progress(inputs, inputs.checksums())
-            facts.append(("done already", str(len(found.rows))))
+            found = find_progress(inputs)
+            Audit(comm, inputs, found, lambda: None).begin(Ledger(comm, inputs, found.inputs), found.count)
+            facts.append(("done already", str(found.count)))
             facts += [("WARNING", text) for text in taint_warning(found.tainted)]
     except InputError as error:
         facts.append(("WARNING", str(error)))

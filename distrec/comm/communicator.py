@@ -1,7 +1,7 @@
 """The ranks of a run: one process without MPI, or an MPI communicator."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,10 +15,17 @@ T = TypeVar("T")
 # The tag of distrec's own messages. A user who has a receive with ANY_TAG pending should hand over a duplicate
 # of the communicator.
 _TAG = 27183
+# MPI counts a message's bytes in 32 bits.
+_LONGEST_MESSAGE = 1 << 30
 
 
 def _nothing() -> None:
     pass
+
+
+def _messages(array: Array) -> list[Array]:
+    data = array.reshape(-1).view(np.uint8)
+    return [data[start : start + _LONGEST_MESSAGE] for start in range(0, len(data), _LONGEST_MESSAGE)]
 
 
 class Communicator:
@@ -94,13 +101,35 @@ class Communicator:
             self._unlimited.send(item, rank, _TAG)
         return own
 
-    def all_to_all(self, parts: list[T]) -> list[T]:
-        """From each rank, the item of any size that it has for this one."""
-        received = list(parts)
-        for step in range(1, self.size):
-            ahead, behind = (self.rank + step) % self.size, (self.rank - step) % self.size
-            received[behind] = self._unlimited.sendrecv(parts[ahead], ahead, _TAG, source=behind, recvtag=_TAG)
-        return received
+    def trade(self, receivers: Iterable[int], make: Callable[[int], Array], pieces: Mapping[int, Array]) -> None:
+        """Send `make(rank)` to each of the receivers, and fill each contiguous piece from the rank that is its key.
+
+        Only the ranks that are named take part. The arrays may have any size, and are made one at a time.
+        """
+        incoming = [(rank, part) for rank in pieces if rank != self.rank for part in _messages(pieces[rank])]
+        requests = [self.mpi.Irecv(part, rank, _TAG) for rank, part in incoming]
+        # Each rank begins with a different receiver, so that they do not queue for one.
+        for rank in sorted(receivers, key=lambda rank: (rank - self.rank) % self.size):
+            if rank == self.rank:
+                pieces[rank][...] = make(rank)
+                continue
+            for part in _messages(np.ascontiguousarray(make(rank))):
+                self.mpi.Send(part, rank, _TAG)
+        for request in requests:
+            request.Wait()
+
+    def among_first(self, count: int, task: Callable[["Communicator"], T]) -> T | None:
+        """Run a collective task on so many ranks. The others get None, or the input or file error that it raised.
+
+        Its communicator does not outlast it.
+        """
+        if count == self.size:
+            return task(self)
+        group, value = self.mpi.Split(int(self.rank < count)), None
+        with self.shared_errors():
+            value = task(Communicator(group)) if self.rank < count else None
+        group.Free()
+        return value
 
     def on_root(self, task: Callable[[], T]) -> T:
         """Run a task on rank 0 alone. Every rank gets its value, or the input or file error that it raised."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
-from distrec.comm.region import Region
+from distrec.comm.region import Region, row_range
 from distrec.errors import InputError
 
 DIRECTIONS = range(4)
@@ -74,9 +74,8 @@ class Decomposition:
         self.lattice = tuple(int(extent) for extent in lattice)
         self.grid = choose_grid(self.lattice, comm.size, grid)
         self._position = [int(i) for i in np.unravel_index(comm.rank, self.grid, order="F")]
-        cuts = list(zip(self.lattice, self.grid, self._position, strict=True))
-        self.origin = tuple(extent * i // p for extent, p, i in cuts)
-        self.extents = tuple(extent * (i + 1) // p - extent * i // p for extent, p, i in cuts)
+        ranges = list(map(row_range, self.lattice, self._position, self.grid))
+        self.origin, self.extents = tuple(r.start for r in ranges), tuple(r.stop - r.start for r in ranges)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from distrec.comm.communicator import Communicator
 
 # Seconds to wait for the other ranks to fail too, then for word from those that did.
 _PATIENCE = 1.0
-_ELECTION = 0.3
+_ELECTION, _WAVE = 0.3, 0.05
 # Seconds after which a rank stops waiting for the elected one to abort the run.
 _LAST_RESORT = 10.0
 
@@ -37,13 +37,26 @@ class FailureChannel:
             if mpi.rank == 0:
                 _print(message)
             return mpi.bcast(status)
-        # A rank that hears from a lower one leaves the message and the abort to it.
-        for rank in range(mpi.rank + 1, mpi.size):
-            mpi.Isend(b"", rank).Free()
-        if _wait_for(mpi.Iprobe, _ELECTION):
+        if not _is_lowest(mpi):
             time.sleep(_LAST_RESORT)
         _print(f"{message}\n(on rank {mpi.rank} of {mpi.size})")
         return mpi.Abort(status)
+
+
+def _is_lowest(mpi: Any) -> bool:
+    """Whether no lower rank has failed.
+
+    A rank tells those above it, in waves that double their reach, until it hears from one below. So the ranks that
+    send a wave lie further apart than its width, and it has no more messages in all than there are ranks.
+    """
+    reach = 1
+    while mpi.rank + reach < mpi.size:
+        for rank in range(mpi.rank + reach, min(mpi.rank + 2 * reach, mpi.size)):
+            mpi.Isend(b"", rank).Free()
+        if _wait_for(mpi.Iprobe, _WAVE):
+            return False
+        reach *= 2
+    return not _wait_for(mpi.Iprobe, _ELECTION + _WAVE * mpi.size.bit_length())
 
 
 def _print(message: str) -> None:

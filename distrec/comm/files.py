@@ -1,11 +1,9 @@
 """Files of arrays, of which each rank reads or writes only its own block."""
 
 import contextlib
-import ctypes
 import errno
 import math
 import os
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,10 +11,14 @@ from typing import Any
 import numpy as np
 
 from distrec.arrays import Array
+from distrec.comm import checksum, transfer
 from distrec.comm.communicator import Communicator
-from distrec.comm.region import Region
-from distrec.comm.transfer import Transfer
+from distrec.comm.region import Region, row_range
+from distrec.comm.stretches import Stretches
 from distrec.errors import InputError
+
+# Shorter than any header, which takes its place.
+_TOKEN_BYTES = 12
 
 
 def read_block(
@@ -32,11 +34,8 @@ def read_blocks(
 ) -> Iterator[Array]:
     """As `read_block`, for `count` arrays in turn and in the same buffer. Run it to its end."""
     block = np.empty((*region.shape, *item_shape), dtype)
-    transfer = Transfer(comm, path, offset, region, math.prod(item_shape) * block.itemsize, count, writing=False)
-    for _ in range(count):
-        transfer.move(block)
-        yield block
-    transfer.finish()
+    rows = [index * region.global_shape[0] + region.slices[0].start for index in range(count)]
+    return _read(comm, path, offset, region, count, Stretches(comm, region), rows, block, _item(item_shape, dtype))
 
 
 def read_slabs(
@@ -44,16 +43,42 @@ def read_slabs(
 ) -> Iterator[Array]:
     """As `read_block`, but one index of the first axis at a time, in the same buffer. Run it to its end.
 
-    The ranks' regions may overlap.
+    The ranks' regions may overlap on the other axes.
     """
-    slab = np.empty((*region.shape[1:], *item_shape), dtype)
-    transfer = Transfer(comm, path, offset, region, math.prod(item_shape) * slab.itemsize, 1, writing=False)
-    shapes = comm.gather(region.shape)
-    for i in range(max(shape[0] for shape in shapes)):
-        transfer.move(slab if i < region.shape[0] else slab[:0])
-        if i < region.shape[0]:
-            yield slab
-    transfer.finish(whole=sum(map(math.prod, shapes)) == math.prod(region.global_shape))
+    slab, rows = np.empty((*region.shape[1:], *item_shape), dtype), range(region.global_shape[0])[region.slices[0]]
+    return _read(
+        comm, path, offset, region, 1, Stretches(comm, region, thin=True), rows, slab, _item(item_shape, dtype)
+    )
+
+
+def _read(
+    comm: Communicator,
+    path: Path,
+    offset: int,
+    region: Region,
+    count: int,
+    stretches: Stretches,
+    rows: Sequence[int],
+    block: Array,
+    item: np.dtype,
+) -> Iterator[Array]:
+    """`block`, filled from each of these rows on. They count along the first axis, through all `count` arrays."""
+    items, row_items = block.reshape(-1).view(item), math.prod(region.global_shape[1:])
+    stretch = items if stretches.is_block else np.empty(stretches.own.stop - stretches.own.start, item)
+    span = range(offset, offset + count * math.prod(region.global_shape) * item.itemsize)
+    with transfer.reading(comm, path, span) as file:
+        for row in rows:
+            file.read(offset + (row * row_items + stretches.own.start) * item.itemsize, stretch)
+            if not stretches.is_block:
+                stretches.to_blocks(stretch, items)
+            yield block
+
+
+def hash_of(comm: Communicator, path: Path, span: range) -> str:
+    """That of these bytes of a file, of which each rank reads an even share. Collective."""
+    with transfer.reading(comm, path, span) as file:
+        part = file.hash(span, comm.rank, comm.size)
+    return f"{sum(comm.gather(part)) % 2**256:064x}"
 
 
 def write_blocks(
@@ -70,18 +95,24 @@ def write_blocks(
     `as_stored` converts each block when its turn comes. The file takes its name only once it is whole, and has
     been read back. Returns the arrays' checksum.
     """
-    block = as_stored(blocks[0])
-    item_bytes = math.prod(block.shape[len(region.slices) :]) * block.itemsize
-    end = len(header) + len(blocks) * math.prod(region.global_shape) * item_bytes
-    with _drafting(path, cleans=comm.rank == 0) as partial:
-        comm.on_root(lambda: _create(partial, end + len(trailer)))
-        transfer = Transfer(comm, partial, len(header), region, item_bytes, len(blocks), writing=True)
-        for i in range(len(blocks)):
-            block = as_stored(blocks[i]) if i else block
-            transfer.move(np.ascontiguousarray(block))
-        checksum = transfer.finish()
-        comm.on_root(lambda: _publish(partial, {0: header, end: trailer}, path))
-    return checksum
+    stretches, positions, size = Stretches(comm, region), region.positions(), math.prod(region.global_shape)
+    first, written = region.slices[0].start * math.prod(region.global_shape[1:]) + stretches.own.start, 0
+    with _drafting(comm, path) as (draft, token):
+        with transfer.writing(comm, draft, token) as file:
+            for index, block in enumerate(map(np.ascontiguousarray, map(as_stored, blocks))):
+                item = _item(block.shape[len(region.slices) :], block.dtype)
+                stretch = stretches.from_blocks(block.reshape(-1).view(item))
+                file.write(len(header) + (index * size + first) * item.itemsize, stretch)
+                written += checksum.of_items(block, index * size + positions)
+        with comm.shared_errors():
+            share = row_range(len(blocks) * size, comm.rank, comm.size)
+            found = checksum.of_file(draft, len(header), item.itemsize, share)
+        written, found = map(checksum.combined, zip(*comm.gather((written, found)), strict=True))
+        if written != found:
+            raise OSError(errno.EIO, "what was written does not read back, so the disk is full, over quota or failing")
+        end = len(header) + len(blocks) * size * item.itemsize
+        comm.on_root(lambda: _publish(draft, {0: header, end: trailer}, path))
+    return written
 
 
 def write_text(path: Path, text: str) -> None:
@@ -90,46 +121,49 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_bytes(path: Path, data: bytes) -> None:
-    with _drafting(path, cleans=True) as partial:
-        _create(partial, 0)
-        _publish(partial, {0: data}, path)
+    with _drafting(Communicator(), path, token_bytes=0) as (draft, _):
+        _publish(draft, {0: data}, path)
+
+
+def check_writable(comm: Communicator, path: Path) -> None:
+    """Fail now, and not after hours of work, unless all ranks can write to one file of this name. Collective."""
+    if comm.on_root(path.is_dir):
+        raise InputError(f"{path} is a directory.")
+    with _drafting(comm, path, token_bytes=_TOKEN_BYTES * (comm.size > 1)) as (draft, token):
+        with transfer.writing(comm, draft, token):
+            pass
+        comm.on_root(draft.unlink)
 
 
 @contextlib.contextmanager
-def _drafting(path: Path, *, cleans: bool) -> Iterator[Path]:
-    """The name under which to write a file. A failure leaves nothing under it."""
+def _drafting(comm: Communicator, path: Path, token_bytes: int = _TOKEN_BYTES) -> Iterator[tuple[Path, bytes]]:
+    """A new file under another name, and the random bytes by which each rank knows it. A failure removes it."""
+    draft = partial_name(path)
+
+    def create() -> bytes:
+        draft.unlink(missing_ok=True)
+        draft.write_bytes(token := os.urandom(token_bytes))
+        return token
+
     try:
         with naming(path):
-            yield partial_name(path)
-    except OSError:
-        if cleans:
+            yield draft, comm.on_root(create)
+    except (OSError, InputError):
+        if comm.rank == 0:
             with contextlib.suppress(OSError):
-                partial_name(path).unlink()
+                draft.unlink()
         raise
 
 
-def _create(path: Path, size: int) -> None:
-    """An empty file, with its space claimed where that is cheap: MPI libraries do not tell why a write failed.
-
-    posix_fallocate would not do. Where the file system cannot claim space, it writes a byte to each page.
-    """
-    with path.open("wb") as file:
-        if size and sys.platform == "linux":
-            fallocate = ctypes.CDLL(None, use_errno=True).fallocate
-            failed = fallocate(file.fileno(), 0, ctypes.c_long(0), ctypes.c_long(size))
-            if failed and (code := ctypes.get_errno()) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
-                raise OSError(code, os.strerror(code))
-
-
-def _publish(partial: Path, pieces: dict[int, bytes], path: Path) -> None:
+def _publish(draft: Path, pieces: dict[int, bytes], path: Path) -> None:
     """Write these bytes at their offsets, and give the file its name so that a crash cannot undo it."""
-    with partial.open("r+b") as file:
+    with draft.open("r+b") as file:
         for offset, data in pieces.items():
             file.seek(offset)
             file.write(data)
         file.flush()
         os.fsync(file.fileno())
-    partial.replace(path)
+    draft.replace(path)
     with contextlib.suppress(OSError):  # not every file system can sync a directory
         folder = os.open(path.parent, os.O_RDONLY)
         try:
@@ -138,13 +172,9 @@ def _publish(partial: Path, pieces: dict[int, bytes], path: Path) -> None:
             os.close(folder)
 
 
-def check_writable(path: Path) -> None:
-    """Fail now, and not after hours of work, if a file cannot be created."""
-    if path.is_dir():
-        raise InputError(f"{path} is a directory.")
-    with naming(path):
-        partial_name(path).touch()
-        partial_name(path).unlink()
+def _item(shape: Sequence[int], dtype: Any) -> np.dtype:
+    """The type that has all the numbers of one site in one element."""
+    return np.dtype((np.void, math.prod(shape) * np.dtype(dtype).itemsize))
 
 
 def partial_name(path: Path) -> Path:

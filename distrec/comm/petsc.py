@@ -16,6 +16,8 @@ from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
 from distrec.errors import CollectiveError, InputError
 
+OWN_PREFIX = "distrec_"
+
 
 @functools.cache
 def load() -> Any:
@@ -103,7 +105,7 @@ def fgmres(
     restart: int,
     max_steps: int,
 ) -> tuple[Array, int, str | None]:
-    """x, the steps taken and any reason for failure, of a KSP that PETSc's options may change in every way."""
+    """x, the steps taken and any reason for failure, of a KSP that PETSc's options may change."""
     PETSc, x = load(), np.zeros_like(b)
     raised: list[BaseException] = []
 
@@ -133,12 +135,12 @@ def fgmres(
     ksp.setTolerances(rtol=0, atol=atol, max_it=max_steps)
     ksp.setMonitor(monitor)
     try:
-        ksp.setFromOptions()
-        ksp.setUp()
+        _take_options(ksp)
+        ksp.solve(*vectors)
     except PETSc.Error as error:
         lines = [line.partition("]")[2].strip() for line in str(error).splitlines() if "() at " not in line]
-        raise InputError(f"PETSc refuses its options: {' '.join(filter(None, lines))}") from None
-    ksp.solve(*vectors)
+        advice = f"If they are meant for another solver, override them with -{OWN_PREFIX}ksp_ options."
+        raised.append(InputError(f"PETSc refuses its options: {'; '.join(filter(None, lines))}. {advice}"))
     steps, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
     for item in (ksp, A, *vectors):
         item.destroy()
@@ -146,6 +148,14 @@ def fgmres(
         raise raised[0]
     names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
     return x, steps, names.get(reason, str(reason)) if reason < 0 else None
+
+
+def _take_options(ksp: Any) -> None:
+    """The program's -ksp_ options, and then any with our prefix. Its -pc_ options are for matrices with entries."""
+    ksp.getPC().setOptionsPrefix(OWN_PREFIX)
+    ksp.setFromOptions()
+    ksp.setOptionsPrefix(OWN_PREFIX)
+    ksp.setFromOptions()
 
 
 def aij(comm: Communicator, rows: Any) -> Any:

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from distrec.comm.communicator import Communicator
-from distrec.errors import InputError
+from distrec.errors import InputError, describe_os_error
+from distrec.job.directory import CHECKPOINT, TRIAL
 from distrec.krylov import snapshot
 from distrec.krylov.settings import Settings
 from distrec.krylov.snapshot import Snapshot
@@ -16,8 +17,10 @@ from distrec.matrices.operators import MatrixOperator
 
 # The most of a run's time that checkpoints may take.
 _SHARE = 0.03
-# Bytes per second, and seconds per file, that are assumed until a checkpoint has been timed.
-_ASSUMED_RATE, _ASSUMED_LATENCY = 5e8, 2e-3
+# The share of a pause's time that its checkpoint is planned for. A disk's speed varies.
+_PAUSE_SHARE = 0.7
+# In bytes per second. Even at this rate, a young run cannot afford a checkpoint, and so need not time the disk.
+_FASTEST_DISK = 1e10
 
 
 class Learner(Protocol):
@@ -58,43 +61,89 @@ class Checkpoints:
         The time spent writing them.
     """
 
-    def __init__(self, path: Path, solver: Learner) -> None:
-        self._path, self._solver = path, solver
-        self._start, self._duration = time.monotonic(), 0.0
+    def __init__(self, folder: Path, solver: Learner, say: Callable[[str], None]) -> None:
+        self._path, self._trial, self._solver, self._say = folder / CHECKPOINT, folder / TRIAL, solver, say
+        self._start, self._pace = time.monotonic(), 0.0  # the seconds for each vector, once they have been measured
+        self._vectors = 2 * solver.settings.most_recycled + 1  # those expected in the next one
         self._saved_revision = solver.revision
+        self._held = 0  # the vectors in the file, if they are for the present matrix
         self.seconds = 0.0
 
     def starting_point(self, comm: Communicator, done: int) -> int:
-        """The problem to go on with. With fixed steps a result depends on U, so any since the checkpoint are redone."""
-        settings = self._solver.settings
-        if not (settings.steps and settings.most_recycled):
-            return done
-        return min(done, comm.on_root(lambda: snapshot.position_in(self._path)))
+        """The problem to go on with. If results depend on U, any since the checkpoint are solved again."""
+        return min(done, comm.on_root(lambda: snapshot.position_in(self._path))) if self._must_be_whole else done
 
-    def restore(self, A: MatrixOperator | WilsonOperator, same_matrix: bool, say: Callable[[str], None]) -> None:
+    def restore(self, A: MatrixOperator | WilsonOperator, same_matrix: bool) -> None:
         """A checkpoint only saves time, so the run goes on without one that cannot be read."""
         if not A.comm.on_root(self._path.exists):
             return
         try:
             state = snapshot.read(A.layout, self._path)
         except InputError as error:
-            say(f"note: {error} Recycling starts afresh.")
+            self._say(f"note: {error} Recycling starts afresh.")
             return
-        self._solver.restore(A, state, for_any_matrix=same_matrix or self._solver.settings.steps is not None)
+        if self._solver.restore(A, state, for_any_matrix=same_matrix or self._solver.settings.steps is not None):
+            self._held = state.vector_count
         self._saved_revision = self._solver.revision
 
-    def save_if_due(self, A: MatrixOperator | WilsonOperator, position: int) -> None:
-        settings = self._solver.settings
-        size = (2 * settings.most_recycled + 1) * A.global_size * A.dtype.itemsize
-        expected = self._duration or _ASSUMED_LATENCY + size / _ASSUMED_RATE
-        if A.comm.agree(self.seconds + expected < _SHARE * (time.monotonic() - self._start)):
-            self.save(A, position)
+    def matrix_changed(self) -> None:
+        self._held = 0
 
-    def save(self, A: MatrixOperator | WilsonOperator, position: int) -> None:
+    def save_if_due(self, A: MatrixOperator | WilsonOperator, position: int) -> None:
+        """The first time that one may be due, the disk is timed."""
+
+        def is_due() -> bool:
+            pace = self._pace or A.global_size * A.dtype.itemsize / _FASTEST_DISK
+            return A.comm.agree(self.seconds + pace * self._vectors < _SHARE * (time.monotonic() - self._start))
+
+        if is_due() and (state := self._news(A, position)):
+            self._time_the_disk(A, state)
+            self._vectors = state.vector_count
+            if is_due():
+                self._save(A, state)
+
+    def save_in_time(
+        self, A: MatrixOperator | WilsonOperator, position: int, seconds_left: Callable[[], float]
+    ) -> None:
+        """For a pause: as much as the disk can take in the time that is left."""
+        if not (whole := self._news(A, position)):
+            return
+        try:
+            self._time_the_disk(A, whole)
+            state = whole.within(A.comm.agree(_PAUSE_SHARE * seconds_left() / self._pace))
+            if state.vector_count == whole.vector_count:
+                self._save(A, whole)
+                return
+            worthwhile = state.vector_count > max(self._held, 1) and not self._must_be_whole
+            outcome = f"only {state.vector_count} are saved" if worthwhile else "any earlier checkpoint is kept instead"
+            self._say(f"note: the grace is too short for a checkpoint of {whole.vector_count} vectors, so {outcome}")
+            if worthwhile:
+                self._save(A, state)
+        except OSError as error:
+            self._say(f"note: there is no new checkpoint. {describe_os_error(error)}")
+
+    @property
+    def _must_be_whole(self) -> bool:
+        """With a fixed number of steps, a result depends on U."""
+        return bool(self._solver.settings.steps and self._solver.settings.most_recycled)
+
+    def _news(self, A: MatrixOperator | WilsonOperator, position: int) -> Snapshot | None:
+        """A snapshot, if it has anything that the file lacks."""
         state = self._solver.snapshot(A.comm)
-        if state and state.vector_count > 1 and self._solver.revision != self._saved_revision:
-            start = time.monotonic()
-            snapshot.write(A.layout, self._path, replace(state, position=position))
-            self._duration = time.monotonic() - start
-            self.seconds += self._duration
-            self._saved_revision = self._solver.revision
+        is_new = state and state.vector_count > 1 and self._solver.revision != self._saved_revision
+        return replace(state, position=position) if state and is_new else None
+
+    def _time_the_disk(self, A: MatrixOperator | WilsonOperator, state: Snapshot) -> None:
+        if not self._pace:
+            self._write(A, self._trial, state.within(1))
+            A.comm.on_root(self._trial.unlink)
+
+    def _save(self, A: MatrixOperator | WilsonOperator, state: Snapshot) -> None:
+        self._write(A, self._path, state)
+        self._saved_revision, self._held = self._solver.revision, state.vector_count
+
+    def _write(self, A: MatrixOperator | WilsonOperator, path: Path, state: Snapshot) -> None:
+        start = time.monotonic()
+        snapshot.write(A.layout, path, state)
+        duration = A.comm.agree(time.monotonic() - start)
+        self._pace, self.seconds = duration / state.vector_count, self.seconds + duration

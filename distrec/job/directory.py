@@ -10,31 +10,33 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from distrec.comm import files, npy
-from distrec.comm.communicator import Communicator
+from distrec.comm import files
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
+from distrec.job.ledger import Stored
 from distrec.job.spec import Job
 from distrec.validation import validate
 
-FORMAT = 2
+FORMAT = 3
 RUN, RESULTS, CHECKPOINT = "run.json", "results.jsonl", "recycled.space"
 CORRELATOR, MESONS, REPORT = "correlator.txt", "mesons.txt", "report.html"
 _VECTOR, _PROPAGATOR = r"x_(\d{4,})\.npy", r"propagator_\d{4,}_\d+\.(?:lime|npy)"
 _OURS = "|".join([_VECTOR, _PROPAGATOR, *map(re.escape, (RUN, RESULTS, CHECKPOINT, CORRELATOR, MESONS, REPORT))])
+# A checkpoint of one vector, which is written to time the disk.
+TRIAL = ".trial.space"
+_SCRAPS = rf"\.({_OURS}|{re.escape(TRIAL)})\.partial|{re.escape(TRIAL)}"
 _LOCK = ".lock"
-_WAYS_OUT = "Choose another output.directory, or replace its results with --overwrite."
+WAYS_OUT = "Choose another output.directory, or replace its results with --overwrite."
 # Keys that say where a job runs or finds its files, and not what it computes.
 _INCIDENTAL = {
     "operator": {"grid", "gauge", "path"},
     "sources": {"path"},
     "solver": {"memory"},
     "output": {"directory"},
-    "run": {"walltime"},
+    "run": {"walltime", "grace"},
 }
 
 Row = dict[str, Any]
-Checksums = dict[str, list[dict[str, str]]]
 
 
 def vector_name(index: int) -> str:
@@ -96,48 +98,40 @@ class Finished:
 
     Attributes
     ----------
-    length : int
-        The bytes that `rows` take in results.jsonl.
+    count : int
+        The problems that are done.
     tainted : int
         See `tainted_results`.
-    vectors : list of (npy.Header, str)
-        The vectors' files with their checksums, where a row has one.
+    vectors : list of (int, str or None)
+        The problems whose vectors are stored, and the checksums of those. Format 1 has none.
+    inputs : dict
+        What run.json has on the inputs of those problems.
     """
 
-    rows: list[Row] = field(default_factory=list)
-    length: int = 0
+    count: int = 0
     tainted: int = 0
-    vectors: list[tuple[npy.Header, str]] = field(default_factory=list)
-
-
-def verify(comm: Communicator, vectors: list[tuple[npy.Header, str]]) -> None:
-    """Raise if a file has changed since its checksum was taken. Collective."""
-    found = npy.checksums(comm, [header for header, _ in vectors])
-    for (header, stored), checksum in zip(vectors, found, strict=True):
-        if checksum != stored:
-            raise InputError(f"{header.path} is damaged: it does not match its checksum in {RESULTS}. {_WAYS_OUT}")
+    vectors: list[tuple[int, str | None]] = field(default_factory=list)
+    inputs: Stored = field(default_factory=dict)
 
 
 class Directory:
-    """Locks a directory and finds what is done already. Nothing in it changes before `begin`."""
+    """Locks a directory and finds what is done already. No result in it changes before `begin`."""
 
     def __init__(self, inputs: Inputs, overwrite: bool) -> None:
         self._inputs, self.path = inputs, inputs.directory
-        self._checksums = inputs.checksums()
         self.path.mkdir(parents=True, exist_ok=True)
         self._lock = _lock(self.path)
         try:
-            _check_inputs_are_safe(self.path, self._checksums)
-            self.found = Finished() if overwrite else find_progress(inputs, self._checksums)
-            self.rows, self._length = list(self.found.rows), self.found.length
+            _check_inputs_are_safe(inputs)
+            self.found, self.rows, self._length = (Finished(), [], 0) if overwrite else _progress(inputs)
         except BaseException:
             self.close()
             raise
 
-    def begin(self, environment: dict[str, Any]) -> None:
-        """Clear away what is not a finished result of this job, and record the run."""
+    def begin(self) -> None:
+        """Clear away what is not a finished result of this job."""
         for path in self.path.iterdir():
-            if re.fullmatch(rf"\.({_OURS})\.partial", path.name):
+            if re.fullmatch(_SCRAPS, path.name):
                 path.unlink()
         if self.rows:
             os.truncate(self.path / RESULTS, self._length)
@@ -145,14 +139,11 @@ class Directory:
             # The results go first and run.json last, so that a kill leaves no result under a wrong job.
             for path in sorted(_our_files(self.path), key=lambda path: (path.name != RESULTS, path.name == RUN)):
                 path.unlink()
-        run = {
-            "format": FORMAT,
-            "job": self._inputs.job.filled_in(),
-            "problems": self._inputs.problem_count,
-            "inputs": self._checksums,
-            **environment,
-            "tainted": self.found.tainted,
-        }
+
+    def describe(self, facts: dict[str, Any]) -> None:
+        """Write run.json."""
+        job, problems = self._inputs.job.filled_in(), self._inputs.problem_count
+        run = {"format": FORMAT, "job": job, "problems": problems, **facts, "tainted": self.found.tainted}
         files.write_text(self.path / RUN, json.dumps(run, indent=2) + "\n")
 
     def append(self, row: Row) -> None:
@@ -181,75 +172,77 @@ class Directory:
         self._lock.close()
 
 
-def find_progress(inputs: Inputs, checksums: Checksums) -> Finished:
-    """The results that the job's directory holds of it. It changes nothing."""
-    try:
-        return _finished(inputs, checksums)
-    except InputError as error:
-        raise InputError(f"{error} {_WAYS_OUT}") from None
+def find_progress(inputs: Inputs) -> Finished:
+    """The results that the job's directory holds of it. It changes nothing, and opens no vector and no input."""
+    return _progress(inputs)[0]
 
 
-def _finished(inputs: Inputs, checksums: Checksums) -> Finished:
+def another_job(folder: Path, differences: list[str]) -> str:
+    return f"{folder} holds the results of another job, which differs in {', '.join(differences)}."
+
+
+def _progress(inputs: Inputs) -> tuple[Finished, list[Row], int]:
+    """Also what `read_rows` returns."""
     folder = inputs.directory
-    if not (folder / RUN).exists():
-        if found := _our_files(folder):
-            raise InputError(f"{folder} holds {found[0].name}, but no {RUN} that says of which job.")
-        return Finished()
-    run = read_run(folder)
-    rows, length = read_rows(folder)
-    if not rows and not (folder / vector_name(1)).exists():
-        return Finished()
-    if differences := _differences(inputs, checksums, run, len(rows)):
-        raise InputError(f"{folder} holds the results of another job, which differs in {', '.join(differences)}.")
-    vectors, present_matrix = [], rows[len(rows) - len(rows) % inputs.source_count :]
-    for row in rows if inputs.job.output.vectors else [row for row in present_matrix if "checksum" in row]:
-        index = row["index"]
-        if not (folder / vector_name(index)).exists():
-            raise InputError(f"{folder} lacks {vector_name(index)}, which {RESULTS} lists as done.")
-        header = npy.read_header(folder / vector_name(index))
-        vectors += [(header, row["checksum"])] if "checksum" in row else []
     try:
-        return Finished(rows, length, tainted_results(run, rows), vectors)
-    except (KeyError, TypeError):
-        raise InputError(f"{folder / RUN} is damaged.") from None
+        names = {path.name for path in _our_files(folder)}
+        if RUN not in names:
+            if names:
+                raise InputError(f"{folder} holds {min(names)}, but no {RUN} that says of which job.")
+            return Finished(), [], 0
+        run, (rows, length) = read_run(folder), read_rows(folder)
+        if not rows and vector_name(1) not in names:
+            return Finished(), [], 0
+        return _finished(inputs, run, rows, names), rows, length
+    except InputError as error:
+        raise InputError(f"{error} {WAYS_OUT}") from None
 
 
-def _differences(inputs: Inputs, checksums: Checksums, run: dict[str, Any], done: int) -> list[str]:
-    """The keys and files in which this job differs. Matrices that no result has used yet may come, go or change."""
-    path = inputs.directory / RUN
+def _finished(inputs: Inputs, run: dict[str, Any], rows: list[Row], names: set[str]) -> Finished:
+    """Matrices that no result has used yet may come, go or change."""
+    folder, done = inputs.directory, len(rows)
+    files_used = -(-done // (inputs.source_count * inputs.matrices_per_file))
     try:
         # Read as a job file again, an older release's job gains the defaults of any newer keys.
-        old, new = validate(Job, run["job"], str(path)).filled_in(), inputs.job.filled_in()
-        stored = {group: [entry["checksum"] for entry in run["inputs"][group]] for group in checksums}
+        differences = _differences(validate(Job, run["job"], str(folder / RUN)), inputs.job)
+        stored = {"matrices": run["inputs"]["matrices"][:files_used], "sources": run["inputs"]["sources"][:done]}
+        if not all(isinstance(entry["checksum"], str) for entries in stored.values() for entry in entries):
+            raise TypeError
+        differences += ["its number of matrices"] * (len(inputs.matrix_files) < len(stored["matrices"]))
+        differences += ["its number of sources"] * (len(inputs.source_files) != len(run["inputs"]["sources"]))
+        tainted = tainted_results(run, rows)
     except (KeyError, TypeError):
-        raise InputError(f"{path} is damaged.") from None
-    found = [
+        raise InputError(f"{folder / RUN} is damaged.") from None
+    if differences:
+        raise InputError(another_job(folder, differences))
+    present_matrix = rows[done - done % inputs.source_count :]
+    with_vectors = rows if inputs.job.output.vectors else [row for row in present_matrix if "checksum" in row]
+    for row in with_vectors:
+        if (name := vector_name(row["index"])) not in names:
+            raise InputError(f"{folder} lacks {name}, which {RESULTS} lists as done.")
+    return Finished(done, tainted, [(row["index"], row.get("checksum")) for row in with_vectors], stored)
+
+
+def _differences(earlier: Job, job: Job) -> list[str]:
+    old, new = earlier.filled_in(), job.filled_in()
+    return [
         f"{table}.{key}"
         for table in new
         for key in sorted({*old[table], *new[table]} - _INCIDENTAL.get(table, set()))
         if old[table].get(key) != new[table].get(key)
     ]
-    used = {"matrices": -(-done // (inputs.source_count * inputs.matrices_per_file)), "sources": done}
-    for group, entries in checksums.items():
-        if len(entries) != len(stored[group]) and (group == "sources" or len(entries) < used[group]):
-            found.append(f"its number of {group}")
-        pairs = zip(entries[: used[group]], stored[group], strict=False)
-        changed = [entry["path"] for entry, checksum in pairs if entry["checksum"] != checksum]
-        found += [f"the contents of {name}" for name in changed[:1]]
-    return found
 
 
 def _our_files(folder: Path) -> list[Path]:
     return [path for path in folder.iterdir() if re.fullmatch(_OURS, path.name)]
 
 
-def _check_inputs_are_safe(folder: Path, checksums: Checksums) -> None:
-    ours = {path.resolve() for path in _our_files(folder)}
-    for entry in (*checksums["matrices"], *checksums["sources"]):
-        if Path(entry["path"]).resolve() in ours:
-            raise InputError(
-                f"the job would write over its own input {entry['path']}. Choose another output.directory."
-            )
+def _check_inputs_are_safe(inputs: Inputs) -> None:
+    folder = inputs.directory.resolve()
+    for path in dict.fromkeys([*inputs.matrix_files, *(file.path for file, _ in inputs.source_files)]):
+        places = path.resolve(), path.parent.resolve() / path.name
+        if any(place.parent == folder and re.fullmatch(_OURS, place.name) for place in places):
+            raise InputError(f"the job would write over its own input {path}. Choose another output.directory.")
 
 
 def _lock(folder: Path) -> Any:

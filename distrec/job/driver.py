@@ -3,31 +3,36 @@
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
+from distrec.alarm import Alarm
 from distrec.comm import files, npy
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import spell
 from distrec.comm.launch import limit_blas_threads
 from distrec.comm.memory import peak_resident, spell_bytes
-from distrec.errors import ConvergenceWarning, InputError, Status
+from distrec.errors import ConvergenceWarning, InputError, KernelMassWarning, Status
 from distrec.job import directory, environment, plan, problems, tasks
+from distrec.job.audit import Audit
 from distrec.job.checkpoint import Checkpoints
 from distrec.job.inputs import survey
-from distrec.job.pause import Alarm, Paused, Watch
+from distrec.job.ledger import Ledger
+from distrec.job.pause import Paused, Watch
 from distrec.job.progress import Progress
 from distrec.krylov.result import Result
+from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.matrices.operators import MatrixOperator
 
 
-def run_job(comm: Communicator, path: Path, alarm: Alarm, *, overwrite: bool, walltime: float | None) -> Status:
+def run_job(comm: Communicator, path: Path, alarm: Alarm, *, overwrite: bool) -> Status:
     """Collective."""
     threads = limit_blas_threads(comm)
     inputs = comm.on_root(lambda: survey(path))
-    alarm.walltime = walltime or inputs.job.run.walltime
+    alarm.walltime, alarm.grace = alarm.walltime or inputs.job.run.walltime, alarm.grace or inputs.job.run.grace
     run = _Run(comm, plan.check_feasible(comm, inputs), alarm, threads, overwrite)
     try:
-        run.open_directory()
         try:
-            run.solve_remaining()
+            run.carry_on()
         except Paused as cause:
             return run.conclude(str(cause))
         return run.conclude(None)
@@ -39,6 +44,7 @@ class _Run:
     """All methods but `close` are collective. Only rank 0 has a `_directory`."""
 
     _directory: directory.Directory
+    _ledger: Ledger
 
     def __init__(
         self, comm: Communicator, planned: plan.Plan, alarm: Alarm, threads: int | None, overwrite: bool
@@ -48,40 +54,30 @@ class _Run:
         self._overwrite, self._progress = overwrite, Progress(comm)
         self._watch = Watch(comm, alarm, self._progress.refresh)
         self._task = tasks.kind_of(self._job)(self._inputs)
-        self._checkpoints = Checkpoints(self._inputs.directory / directory.CHECKPOINT, self._task.solver)
+        self._checkpoints = Checkpoints(self._inputs.directory, self._task.solver, self._progress.say)
         # The problems that earlier runs finished, and the first and the next that this one solves.
         self._found = self._first = self._next = 0
-        self._cautions: list[str] = []
+        # What is wrong with earlier results, and what this run has warned of.
+        self._cautions, self._warnings = list[str](), list[str]()
+        self._faults: dict[str, None] = {}
+        self._described: object = None  # what run.json was last written for
 
-    def open_directory(self) -> None:
-        def look() -> directory.Finished:
-            self._directory = directory.Directory(self._inputs, self._overwrite)
-            return self._directory.found
-
-        found = self._comm.on_root(look)
-        directory.verify(self._comm, found.vectors)
-        self._found, self._cautions = len(found.rows), directory.taint_warning(found.tainted)
-        self._first = self._next = self._checkpoints.starting_point(self._comm, self._found)
-
-    def solve_remaining(self) -> None:
-        inputs = self._inputs
-        if self._found == inputs.problem_count:
+    def carry_on(self) -> None:
+        """Check what earlier runs have left, and solve the rest."""
+        inputs, found = self._inputs, self._comm.on_root(self._open_directory)
+        files.check_writable(self._comm, inputs.directory / directory.RUN)
+        self._found, self._cautions = found.count, directory.taint_warning(found.tainted)
+        self._ledger, audit = (
+            Ledger(self._comm, inputs, found.inputs),
+            Audit(self._comm, inputs, found, self._watch.poll),
+        )
+        audit.begin(self._ledger, found.count - found.count % inputs.source_count * self._task.reads_vectors)
+        if self._found < inputs.problem_count:
+            self._first = self._next = self._checkpoints.starting_point(self._comm, self._found)
+            self._solve_remaining()
+        else:
             self._progress.say("Nothing is left to do. --overwrite solves the job again.")
-            return
-        self._announce()
-        self._comm.heartbeat = self._watch.beat
-        for matrix in problems.matrices(self._comm, inputs, self._next // inputs.source_count, self._progress.say):
-            A = matrix.operator
-            try:
-                self._solve_each_source(matrix)
-            except Paused:
-                if self._next > self._first:
-                    self._checkpoints.save(A, self._next)
-                A.close()
-                raise
-            self._task.solver.release_operator()
-            A.close()
-            del matrix, A  # before the next is made
+        audit.finish(self._progress.say)
 
     def conclude(self, paused_by: str | None) -> Status:
         self._progress.close()
@@ -106,33 +102,63 @@ class _Run:
         if hasattr(self, "_directory"):
             self._directory.close()
 
+    def _open_directory(self) -> directory.Finished:
+        self._directory = directory.Directory(self._inputs, self._overwrite)
+        return self._directory.found
+
+    def _solve_remaining(self) -> None:
+        inputs = self._inputs
+        self._announce()
+        self._watch.poll()
+        self._comm.heartbeat = self._watch.beat
+        for matrix in problems.matrices(self._comm, inputs, self._next // inputs.source_count, self._progress.say):
+            A = matrix.operator
+            try:
+                self._solve_each_source(matrix)
+            except Paused:
+                if self._next > self._first:
+                    self._checkpoints.save_in_time(A, self._next, self._watch.seconds_left)
+                A.close()
+                raise
+            self._task.solver.release_operator()
+            self._checkpoints.matrix_changed()
+            A.close()
+            del matrix, A  # before the next is made
+
     def _announce(self) -> None:
         inputs, settings, count = self._inputs, self._job.solver, self._comm.size
         size = f"lattice {spell(inputs.lattice)}" if self._grid else f"order {inputs.shape[0]}"
         goal = f"{settings.steps} steps" if settings.steps else f"rtol {settings.rtol:g}"
         ranks = "1 rank" if count == 1 else f"{count} ranks" + (f" ({spell(self._grid)})" if self._grid else "")
         self._progress.say(f"distrec: {self._job.function.name}, {size}, {settings.method}, {goal}, {ranks}")
+        for text in inputs.notes:
+            self._progress.say(f"note: {text}")
         if self._found:
             self._progress.say(f"resuming after {self._found} of {inputs.problem_count} problems")
         self._warn()
 
     def _warn(self) -> None:
-        for text in self._cautions:
+        for text in (*self._cautions, *self._warnings):
             self._progress.say(f"WARNING: {text}")
 
     def _solve_each_source(self, matrix: problems.Matrix) -> None:
         inputs, A = self._inputs, matrix.operator
+        if self._next == self._first or matrix.number % inputs.matrices_per_file == 0:
+            self._ledger.note_use("matrices", matrix.number // inputs.matrices_per_file)
+        self._watch.poll()
         for number in range(self._next % inputs.source_count, inputs.source_count):
             if self._next == self._first:
                 if self._first:
-                    self._checkpoints.restore(A, same_matrix=number > 0, say=self._progress.say)
+                    self._checkpoints.restore(A, same_matrix=number > 0)
                 self._progress.start(inputs.problem_count, self._found)
             self._progress.next_problem()
+            self._ledger.note_use("sources", number)
             result = self._solve(matrix, number)
             if self._next == self._found:
                 # Only now is it certain that the job can run, so only now may --overwrite remove anything.
-                self._begin_directory()
+                self._comm.on_root(lambda: self._directory.begin())
             if self._next >= self._found:
+                self._describe(A)
                 self._record(matrix, number, result)
             self._next += 1
             if self._next < inputs.problem_count:
@@ -140,15 +166,29 @@ class _Run:
                 self._checkpoints.save_if_due(A, self._next)
 
     def _solve(self, matrix: problems.Matrix, number: int) -> Result:
+        def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+            if category is KernelMassWarning:
+                self._warnings.append(str(message))
+                self._progress.say(f"WARNING: {message}")
+            else:
+                show_others(message, category, *place)
+
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # its line will say so
+                warnings.simplefilter("ignore" if self._warnings else "always", KernelMassWarning)
+                show_others, warnings.showwarning = warnings.showwarning, show  # type: ignore[assignment]
                 return self._task.solve(matrix.operator, matrix.sources, number)
         except InputError as error:
             raise InputError(f"problem {self._next}: {error}") from None
 
-    def _begin_directory(self) -> None:
-        facts = environment.of_run(self._comm, self._grid, self._threads)
-        self._comm.on_root(lambda: self._directory.begin(facts))
+    def _describe(self, A: MatrixOperator | WilsonOperator) -> None:
+        """Bring run.json up to date, before a line that depends on it."""
+        self._faults |= dict.fromkeys(environment.kernel_faults(A))
+        alerts = [*self._faults, *self._warnings]
+        if self._described != (described := (self._ledger.revision, len(alerts))):
+            facts = {**environment.of_run(A, self._threads), "warnings": alerts}
+            self._comm.on_root(lambda: self._directory.describe({"inputs": self._ledger.export(), **facts}))
+            self._described = described
 
     def _record(self, matrix: problems.Matrix, number: int, result: Result) -> None:
         """The vector, then the line that makes the problem done."""

@@ -18,7 +18,9 @@ from distrec.comm.memory import default_budget, spell_bytes
 from distrec.errors import InputError, KernelError, KernelWarning
 from distrec.lattice.dirac import simd
 from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.gauge import su3
 from distrec.lattice.gauge.field import GaugeField
+from distrec.matrices.operators import MatrixOperator
 
 
 def versions() -> dict[str, str]:
@@ -31,16 +33,23 @@ def versions() -> dict[str, str]:
     return own | diagnosis.loaded_versions()
 
 
-def of_run(comm: Communicator, grid: tuple[int, ...] | None, threads: int | None) -> dict[str, Any]:
-    """Collective."""
+def of_run(A: MatrixOperator | WilsonOperator, threads: int | None) -> dict[str, Any]:
+    """For a run that has come to this matrix. Collective."""
+    comm, lattice = A.comm, A if isinstance(A, WilsonOperator) else None
     return {
         "versions": versions(),
         "ranks": comm.size,
-        "grid": grid,
-        "simd": simd.path_in_use(comm),
+        "grid": lattice.block.grid if lattice else None,
+        "simd": lattice._kernel_facts()[0] if lattice else simd.widest_path(comm),
         "blas_threads": threads,
-        "warnings": simd.faults(comm),
     }
+
+
+def kernel_faults(A: MatrixOperator | WilsonOperator) -> list[str]:
+    """A sentence for each piece of compiled code that this matrix does without, as it failed a check. Collective."""
+    if not isinstance(A, WilsonOperator):
+        return []
+    return [su3.PRODUCT_FAULT] * (not all(A.comm.gather(su3.compiled_product_is_sound()))) + A._kernel_facts()[1]
 
 
 def doctor(comm: Communicator) -> tuple[list[tuple[str, str]], list[str]]:
@@ -56,7 +65,7 @@ def doctor(comm: Communicator) -> tuple[list[tuple[str, str]], list[str]]:
     facts = [
         ("distrec", __version__),
         ("Python", f"{platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"),
-        ("SIMD path", simd.path_in_use(comm)),
+        ("SIMD path", simd.widest_path(comm)),
         ("BLAS", "; ".join(blas) or "reference"),
         ("memory budget", f"{spell_bytes(default_budget(comm))} per rank"),
         *parallel,
@@ -73,6 +82,7 @@ def _stencil_faults(comm: Communicator) -> list[str]:
             operator = WilsonOperator(GaugeField(block, links), mass=-1.4, mu=0.3)
             operator.compiled().single()
             operator.close()
+            return kernel_faults(operator)
     except KernelError as error:
         return [str(error)]
-    return simd.faults(comm)
+    return []

@@ -1,28 +1,27 @@
-"""The files that a job reads: finding them, checking their headers, and telling when they have changed."""
+"""The files that a job reads: finding them, and checking their headers."""
 
 import functools
-import glob
-import hashlib
 import math
 import os
-import re
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from distrec.comm.decomposition import spell
 from distrec.errors import InputError, Mistakes
+from distrec.job.globs import Globs
 from distrec.job.source_files import SourceFile, inspect
 from distrec.job.spec import Job, read_job
 from distrec.lattice.gauge.formats import detect
 from distrec.lattice.quarks.sources import COLUMNS
 from distrec.lattice.spectrum.result import check_count
+from distrec.matrices import containers
 from distrec.matrices.files import read_matrix
-from distrec.matrices.text import with_plain_spaces
 from distrec.validation import is_path
 
-# A gauge file of up to this many pieces is hashed whole. Of a larger one, this many are, evenly spaced.
-_PIECE, _PIECES = 1 << 20, 64
+# A matrix has to be read whole to be checked. After so many seconds, a run leaves the rest until their turn.
+_MATRIX_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,8 @@ class Inputs:
         Of the fullest general matrix.
     source_files : tuple of (SourceFile, int)
         Each source's file, and its place there.
+    notes : tuple of str
+        Which of a glob's matches were passed over.
     """
 
     job: Job
@@ -48,6 +49,7 @@ class Inputs:
     real: bool
     entries_per_row: float
     source_files: tuple[tuple[SourceFile, int], ...]
+    notes: tuple[str, ...]
 
     @property
     def lattice(self) -> tuple[int, ...]:
@@ -81,21 +83,16 @@ class Inputs:
         tidy = Path(os.path.normpath(path))
         return tidy if tidy.resolve() == path.resolve() else path
 
-    def checksums(self) -> dict[str, list[dict[str, str]]]:
-        """For run.json: those of the matrix files, and of each source's file."""
-        groups = {"matrices": self.matrix_files, "sources": [file.path for file, _ in self.source_files]}
-        fields = self.matrix_files if self.job.operator.kind == "wilson" else ()
-        sums = {path: _checksum(path, path in fields) for path in {path for paths in groups.values() for path in paths}}
-        return {name: [{"path": str(path), "checksum": sums[path]} for path in paths] for name, paths in groups.items()}
 
-
-def survey(path: Path) -> Inputs:
+def survey(path: Path, *, thorough: bool = False) -> Inputs:
     """Read a job file and the headers of its inputs, on this process alone. All mistakes are listed at once."""
     folder, mistakes = path.parent, Mistakes()
     job = read_job(path, functools.partial(_look_for_files, folder))
-    operator = job.operator
+    operator, globs, start = job.operator, Globs(folder, mistakes), time.monotonic()
     key = "operator.gauge" if operator.kind == "wilson" else "operator.path"
-    matrix_files = _expand(folder, operator.gauge + operator.path, key, mistakes)
+    matrix_files = globs.expand(operator.gauge, key, detect.recognises) + globs.expand(
+        operator.path, key, containers.recognises
+    )
 
     shapes: dict[tuple[int, ...], Path] = {}
     real, entries = operator.kind != "wilson", 2.0 * len(operator.shape) + 1
@@ -107,7 +104,7 @@ def survey(path: Path) -> Inputs:
                     (*(n * times for n, times in zip(lattice[::-1], operator.tile[::-1], strict=True)), 4, 3),
                     file,
                 )
-            else:
+            elif thorough or not shapes or time.monotonic() - start < _MATRIX_SECONDS:
                 A = read_matrix(file, operator.variable, operator.scalars)
                 shapes.setdefault(A.shape[:1], file)
                 real, entries = real and A.dtype.kind != "c", max(entries, A.nnz / A.shape[0])
@@ -117,12 +114,13 @@ def survey(path: Path) -> Inputs:
     shape = next(iter(shapes), (math.prod(operator.shape),) if operator.shape else ())
 
     source_files = []
-    for file in _expand(folder, job.sources.path, "sources.path", mistakes):
+    for file in globs.expand(job.sources.path, "sources.path"):
         with mistakes:
             if shape:
                 found = inspect(file, job.sources, shape, operator.shape)
                 source_files += [(found, i) for i in range(found.count)]
-    inputs = Inputs(job, folder, tuple(matrix_files), shape, real, entries, tuple(source_files[: job.sources.count]))
+    used = tuple(source_files[: job.sources.count])
+    inputs = Inputs(job, folder, tuple(matrix_files), shape, real, entries, used, tuple(globs.notes))
     if shape and (source_files or job.sources.kind != "file"):
         with mistakes:
             _check_sources(inputs, len(source_files))
@@ -138,30 +136,7 @@ def _look_for_files(folder: Path, tables: dict[str, Any], mistakes: Mistakes) ->
     for table, key in (("operator", "gauge"), ("operator", "path"), ("sources", "path")):
         value = tables[table].get(key) if isinstance(tables.get(table), dict) else None
         names = value if isinstance(value, list) else [value]
-        _expand(folder, tuple(filter(is_path, names)), f"{table}.{key}", mistakes)
-
-
-def _expand(folder: Path, patterns: tuple[str, ...], key: str, mistakes: Mistakes) -> list[Path]:
-    """The files of each path or glob in turn. Within a glob, conf.9 comes before conf.10."""
-    found = []
-    for pattern in patterns:
-        with mistakes:
-            name = os.path.expanduser(pattern)  # noqa: PTH111  (Path.expanduser raises for an unknown user)
-            matches = [name] if (folder / name).exists() else glob.glob(name, root_dir=folder)  # noqa: PTH207
-            matches.sort(
-                key=lambda text: [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", text))]
-            )
-            files = [folder / match for match in matches if (folder / match).is_file()]
-            for link in (folder / match for match in matches if not (folder / match).exists()):
-                raise InputError(f"{key}: {link} is a link to a file that does not exist.")
-            if not files:
-                what = (
-                    "is not a file" if matches else "matches no file" if glob.escape(name) != name else "does not exist"
-                )
-                odd = " Its name has a non-breaking or invisible space." * (with_plain_spaces(name) != name)
-                raise InputError(f"{key}: {folder / name} {what}.{odd} Paths are relative to the job file.")
-            found += files
-    return found
+        Globs(folder, mistakes).expand(tuple(filter(is_path, names)), f"{table}.{key}")
 
 
 def _check_sources(inputs: Inputs, in_files: int) -> None:
@@ -174,15 +149,3 @@ def _check_sources(inputs: Inputs, in_files: int) -> None:
         raise InputError('output.propagator needs 12 sources of the kind "point", "wall", "gaussian" or "file".')
     if job.function.name == "modes":
         check_count(job.function.count, math.prod(inputs.shape), job.solver)
-
-
-def _checksum(path: Path, may_sample: bool) -> str:
-    """A large gauge file is only sampled. Sources and matrices are hashed whole, as two may differ in one entry."""
-    size, digest = path.stat().st_size, hashlib.sha256()
-    with path.open("rb") as file:
-        if size <= _PIECE * _PIECES or not may_sample:
-            return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
-        for i in range(_PIECES):
-            file.seek(i * (size - _PIECE) // (_PIECES - 1))
-            digest.update(file.read(_PIECE))
-    return f"sampled-sha256:{size}:{digest.hexdigest()}"

@@ -1,40 +1,18 @@
 """Pausing a run on a signal or at a wall-time limit, at the same point on all ranks."""
 
-import signal
 import time
 from collections.abc import Callable
-from types import FrameType
 
+from distrec.alarm import Alarm
 from distrec.comm.communicator import Communicator
 from distrec.errors import CollectiveError
 
-_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 # Seconds between polls inside a solve. Each costs a collective call.
 _INTERVAL = 0.2
 
 
 class Paused(CollectiveError):
     """The run has been asked to stop. The message says by what."""
-
-
-class Alarm:
-    """Notes signals from the moment it exists, and the time since then."""
-
-    def __init__(self) -> None:
-        self._start = time.monotonic()
-        self._signal: str | None = None
-        self.walltime: float | None = None
-        for number in _SIGNALS:
-            signal.signal(number, self._note)
-
-    def _note(self, number: int, _frame: FrameType | None) -> None:
-        if number == signal.SIGINT:
-            signal.signal(number, signal.SIG_DFL)  # a second Ctrl-C ends the process at once
-        self._signal = signal.Signals(number).name
-
-    def cause(self) -> str | None:
-        late = self.walltime is not None and time.monotonic() - self._start > self.walltime
-        return self._signal or ("the wall-time limit" if late else None)
 
 
 class Watch:
@@ -54,7 +32,12 @@ class Watch:
         self._beats, self._last = 0, now
         self._refresh()
         for cause in filter(None, causes):
+            self._alarm.ring(cause)
             raise Paused(cause)
+
+    def seconds_left(self) -> float:
+        """Those in which a pause has to end. Collective."""
+        return min(self._comm.gather(self._alarm.seconds_left()))
 
     def beat(self) -> None:
         self._beats += 1

@@ -14,7 +14,9 @@ from distrec.krylov.bases import krylov_schur
 from distrec.krylov.functions.named import Sign, takes_polynomial
 from distrec.krylov.policy import memory
 from distrec.krylov.policy.deflation import DeflationPolicy, plan_search
+from distrec.krylov.policy.schedule import LONGEST_CYCLE
 from distrec.lattice.overlap import policy as overlap_policy
+from distrec.lattice.overlap.kernel_range import complaint
 from distrec.lattice.quarks.sources import COLUMNS
 from distrec.lattice.spectrum import kernel, overlap
 
@@ -81,6 +83,13 @@ class Plan:
                 f"{spell_bytes(self.output)}, and a checkpoint of up to {spell_bytes(self.checkpoint)}",
             ),
         ]
+        facts += [("note", text) for text in inputs.notes]
+        if (
+            job.function.makes_overlap
+            and (mass := job.operator.stated_mass) is not None
+            and (text := complaint(mass, None))
+        ):
+            facts.append(("WARNING", text))
         if self.expected > self.budget:
             facts.append(("WARNING", f"a rank of this size would not fit this machine's {spell_bytes(self.budget)}"))
         if self.ranks > 1 and self.petsc_size > _LARGEST_INDEX:
@@ -122,8 +131,7 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
 
     limit = settings.memory or machine_budget or math.inf
     hermitian = operator.kind == "laplace" or (operator.kind == "wilson" and operator.mu == 0 and operator.form != "D")
-    fewest = memory.fewest_vectors(settings, nested=systems)
-    least = fixed + memory.RESERVE + vector * max(set_up, fewest)
+    least = fixed + memory.RESERVE + max(vector * set_up, memory.least_bytes(settings, vector, nested=systems))
     fixed += optional * (limit >= least + optional)
     room = min(limit, 2.0**62) - fixed - memory.RESERVE
     allowance = memory.allot(settings, room, vector, hermitian=hermitian, nested=systems)
@@ -143,6 +151,7 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
         least=least,
         expected=fixed + vector * vectors,
         most=fixed
+        + memory.small_bytes(min(allowance.basis, LONGEST_CYCLE, n))
         + vector
         * max(vectors, memory.WORK_VECTORS + allowance.basis + 2 * (allowance.recycled + systems * allowance.outer)),
         budget=settings.memory or node_limit(),

@@ -1,5 +1,6 @@
 """A job's sequence of matrices, and its sources."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
-from distrec.comm.decomposition import Decomposition, choose_grid
+from distrec.comm.decomposition import Decomposition
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
 from distrec.job.source_files import InFiles
@@ -15,7 +16,7 @@ from distrec.lattice.dirac.critical_kappa import critical_kappa
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.load import load
-from distrec.lattice.gauge.sequences import perturbed, tiled
+from distrec.lattice.gauge.sequences import grid_of_tile, perturbed, tiled
 from distrec.lattice.quarks.source_spec import Sources
 from distrec.matrices import files
 from distrec.matrices.laplace import laplace_operator
@@ -49,7 +50,14 @@ def matrices(comm: Communicator, inputs: Inputs, first: int, say: Callable[[str]
         yield Matrix.of(inputs, 0, laplace_operator(comm, spec.shape))
     for i, path in list(enumerate(inputs.matrix_files))[first // per_file :]:
         if spec.kind == "matrix":
-            yield Matrix.of(inputs, i, files.load(comm, path, spec.variable, spec.scalars), file=str(path))
+            A = files.load(comm, path, spec.variable, spec.scalars)
+            if A.global_size != inputs.shape[0]:
+                A.close()
+                raise InputError(
+                    f"all matrices of a job must have one size, {inputs.shape[0]}, but {path} has {A.global_size}."
+                )
+            yield Matrix.of(inputs, i, A, file=str(path))
+            del A
         else:
             yield from _wilson_matrices(comm, inputs, i, first, say)
 
@@ -91,20 +99,19 @@ def _wilson_matrices(
 
 def _gauge_field(comm: Communicator, inputs: Inputs, path: Path, say: Callable[[str], None]) -> GaugeField:
     spec = inputs.job.operator
-    block, whole = Decomposition(comm, inputs.lattice, spec.grid), spec.tile == (1, 1, 1, 1)
+    block = Decomposition(comm, inputs.lattice, spec.grid)
     stored = [extent // times for extent, times in zip(inputs.lattice, spec.tile, strict=True)]
-    try:
-        choose_grid(stored, comm.size)
-    except InputError:  # a tile too small to split is small enough for each rank to read
-        loaded = comm.on_root(lambda: load(Communicator(), path, spec))
-    else:
-        loaded = load(comm, path, spec, block.grid if whole else None)
-    if list(loaded.gauge.lattice) != stored:
-        raise InputError(f"{path}: the order of its extents is unclear. Give `format` in [operator].")
-    say(
-        f"{path}: {loaded.file.format}, plaquette {loaded.plaquette:.10f}"
-        + ", checksum verified" * loaded.checksum_holds
-    )
-    for note in loaded.notes:
-        say(f"note: {path}: {note}")
-    return loaded.gauge if whole else tiled(loaded.gauge, block)
+    grid = grid_of_tile(stored, block)
+
+    def read(readers: Communicator) -> GaugeField:
+        loaded = load(readers, path, spec, grid)
+        if list(loaded.gauge.lattice) != stored:
+            raise InputError(f"{path}: the order of its extents is unclear. Give `format` in [operator].")
+        verified = ", checksum verified" * loaded.checksum_holds
+        say(f"{path}: {loaded.file.format}, plaquette {loaded.plaquette:.10f}{verified}")
+        for note in loaded.notes:
+            say(f"note: {path}: {note}")
+        return loaded.gauge
+
+    gauge = comm.among_first(math.prod(grid), read)
+    return gauge if gauge and gauge.lattice == block.lattice else tiled(gauge, block)

@@ -85,7 +85,11 @@ def _page(run: dict[str, Any], rows: list[Row], cautions: list[str]) -> str:
     problems = _table(columns, ([row[key] for key in columns] for row in rows), missed)
     settings = [(f"{table}.{key}", value) for table, keys in job.items() for key, value in keys.items()]
     software = [*((key, run[key]) for key in ("ranks", "grid", "simd")), *run["versions"].items()]
-    inputs = {(entry["path"], entry["checksum"]): None for group in run["inputs"].values() for entry in group}
+    inputs = {
+        (entry["path"], entry["checksum"] or "not read yet"): None
+        for group in run["inputs"].values()
+        for entry in group
+    }
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">

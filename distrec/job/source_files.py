@@ -40,6 +40,15 @@ class SourceFile:
     is_complex: bool
     header: npy.Header | None
 
+    def span_of(self, place: int) -> range | None:
+        """The bytes that the ranks read for one source, if each reads its own part."""
+        if not self.header:
+            return None
+        start, size = self.header.offset, math.prod(self.header.shape) * self.header.dtype.itemsize
+        if self.header.fortran_order:
+            return range(start, start + size)
+        return range(start + place * size // self.count, start + (place + 1) * size // self.count)
+
 
 def inspect(path: Path, spec: SourceSpec, shape: Shape, grid: Shape) -> SourceFile:
     """For sources of this shape. A vector may also be a column, or for the Laplacian have its grid's axes."""

@@ -9,24 +9,36 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import pydantic
 from pydantic import BeforeValidator, Field
 
+from distrec.alarm import GRACE
 from distrec.errors import InputError, Mistakes
 from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.named import NAMED, Exp, Power, Sign
+from distrec.lattice.dirac.parameters import Boundary, ChemicalPotential, Form
 from distrec.lattice.gauge.formats.description import Hints
 from distrec.lattice.gauge.smearing import Smearing
 from distrec.lattice.overlap.masses import Masses, check_masses
 from distrec.lattice.overlap.settings import OverlapSettings, check_rho
 from distrec.lattice.quarks.source_spec import SourceSpec
 from distrec.matrices.text import encoding_of, with_plain_spaces
-from distrec.validation import AnyCase, Complex, Count, Extents, Model, Natural, Paths, Positive, Real, Table, validate
+from distrec.validation import (
+    AnyCase,
+    Complex,
+    Count,
+    Extents,
+    Model,
+    Natural,
+    OnePath,
+    Paths,
+    Positive,
+    Real,
+    Table,
+    so_many,
+    validate,
+)
 
 _LONGEST_JOB = 1 << 24
 # A string of any of TOML's four kinds, or a comment.
 _VERBATIM = re.compile(r'''("""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)''')
-
-
-def _upper_case(value: Any) -> Any:
-    return value.strip().upper() if isinstance(value, str) else value
 
 
 def _duration(value: Any) -> Any:
@@ -57,18 +69,18 @@ class OperatorSpec(Table, Hints):
     mass: Real | None = None
     kappa: Positive | None = None
     kappa_factor: Positive | None = None
-    mu: Annotated[Real, Field(gt=-100, lt=100)] = 0.0
+    mu: ChemicalPotential = 0.0
     csw: Real = 0.0
     smear: Smearing | None = None
-    boundary: Annotated[Literal["antiperiodic", "periodic"], AnyCase] = "antiperiodic"
-    form: Annotated[Literal["Q", "Q2", "D"], BeforeValidator(_upper_case)] = "Q"
+    boundary: Boundary = "antiperiodic"
+    form: Form = "Q"
     tile: Extents = (1, 1, 1, 1)
     grid: Extents | None = None
     perturb: Perturbation | None = None
     path: Paths = ()
     variable: str | None = None
     scalars: Annotated[Literal["float32", "float64", "complex64", "complex128"] | None, AnyCase] = None
-    shape: Annotated[tuple[Count, ...], Field(max_length=3)] = ()
+    shape: Annotated[tuple[Count, ...], so_many([1, 2, 3], "one to three extents")] = ()
 
     required: ClassVar = {"wilson": ("gauge",), "matrix": ("path",), "laplace": ("shape",)}
     allowed: ClassVar = {
@@ -96,9 +108,12 @@ class OperatorSpec(Table, Hints):
         masses = [key for key in ("mass", "kappa", "kappa_factor") if key in given]
         if str(given.get("kind", "wilson")).strip().lower() == "wilson" and len(masses) != 1:
             found.append(f"give one of mass, kappa and kappa_factor, not {' and '.join(masses) or 'none'}")
-        if given.get("shape") == []:
-            found.append("shape needs one to three extents")
         return found
+
+    @property
+    def stated_mass(self) -> float | None:
+        """None with kappa_factor, for which it depends on the field."""
+        return 1 / (2 * self.kappa) - 4 if self.kappa else self.mass
 
 
 class FunctionSpec(Table):
@@ -148,6 +163,10 @@ class FunctionSpec(Table):
     def needs_kernel(self) -> bool:
         return self.name in ("overlap", "overlap-solve", "modes")
 
+    @property
+    def makes_overlap(self) -> bool:
+        return self.needs_kernel and (self.name, self.of) != ("modes", "kernel")
+
     def function(self) -> Function | Sign:
         """The function of the matrix, which for the overlap operator is the sign inside it."""
         if self.name in ("exp", "power"):
@@ -156,13 +175,14 @@ class FunctionSpec(Table):
 
 
 class OutputSpec(Model):
-    directory: Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")] = "out"
+    directory: OnePath = "out"
     vectors: bool = True
     propagator: Annotated[Literal["scidac", "npy"] | None, AnyCase] = None
 
 
 class RunSpec(Model):
     walltime: Duration | None = None
+    grace: Duration = GRACE
 
 
 class Job(Model):
@@ -184,8 +204,8 @@ class Job(Model):
             raise ValueError("modes takes no [sources]")
         if self.output.propagator and function.name != "overlap-solve":
             raise ValueError("output.propagator has a meaning only for overlap-solve")
-        if function.masses and not operator.kappa_factor:
-            check_masses(function.masses, 1 / (2 * operator.kappa) - 4 if operator.kappa else operator.mass or 0)
+        if function.masses and operator.stated_mass is not None:
+            check_masses(function.masses, operator.stated_mass)
         self.solver.check_suits(function.function())
         self.solver.check_suits_task(solving=function.name == "overlap-solve")
         return self

@@ -57,7 +57,7 @@ def recycled_fom(
     space = recycler.space_for(transform.B, start.dtype, use)
 
     schedule = policy.recycling.schedule(problem, len(space) if space else 0)
-    process = Process(transform, start, shared.workspace.basis, space, schedule, settings.most_steps)
+    process = Process(transform, start, shared.workspace.basis, space, schedule, settings, shared.workspace.allowance)
     test = StoppingTest(transform, process, settings, budget)
     while not test.finished:
         # Take an Arnoldi step. Once the basis is full, this is a step of Lanczos or a cycle of a restart.

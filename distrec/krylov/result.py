@@ -17,6 +17,10 @@ ROUNDING_EXCEEDS = "rounding errors exceed rtol for this matrix"
 OVERFLOWS, UNDERFLOWS = "the result overflows double precision", "the result underflows double precision"
 
 
+def out_of_steps(steps: int) -> str:
+    return f"not converged in {steps} steps; a larger max_steps, max_basis or memory may help"
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """f(A)b, and how it was reached. All but `x` is also a line of a job's results.jsonl.

@@ -4,14 +4,14 @@ import functools
 import json
 import zlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from distrec.arrays import Array, aligned_empty, as_pairs, from_pairs
-from distrec.comm import files
+from distrec.comm import files, transfer
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
 from distrec.krylov.polynomial.interpolant import Polynomial
@@ -54,6 +54,8 @@ class Snapshot:
         Whether `q` is the outcome of a choice, even if it is None.
     position : int
         The problems that a job had finished.
+    most_k : int or None
+        A limit on the vectors of U that are written.
     """
 
     space: RecycledSpace
@@ -66,29 +68,45 @@ class Snapshot:
     q_is_chosen: bool
     parts: dict[str, Part]
     position: int = 0
+    most_k: int | None = None
+
+    @property
+    def k(self) -> int:
+        return len(self.space.U[: self.most_k])
 
     @property
     def vector_count(self) -> int:
-        return 2 * len(self.space) + 1 + sum(len(part.vectors) for part in self.parts.values())
+        return 2 * self.k + 1 + sum(len(part.vectors) for part in self.parts.values())
+
+    def within(self, vectors: float) -> "Snapshot":
+        """As much of it as has so many vectors, or else one.
+
+        A part may rest on those before it, so the last go first. Then U shrinks, and the policy has to learn anew.
+        """
+        less = self
+        for name in reversed(self.parts):
+            if less.vector_count > vectors and self.parts[name].vectors:
+                less = replace(less, parts={key: part for key, part in less.parts.items() if key != name})
+        return less if less.vector_count <= vectors else replace(less, most_k=int(max(vectors - 1, 0)) // 2, record=[])
 
 
 def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
     """Collective."""
-    space, q = snapshot.space, snapshot.q
+    space, q, k = snapshot.space, snapshot.q, snapshot.k
     image = snapshot.image if np.iscomplexobj(space.vectors) else snapshot.image.real
-    parts = [Part({}, [*space.vectors, image.astype(space.vectors.dtype)]), *snapshot.parts.values()]
+    parts = [Part({}, [*space.U[:k], *space.C[:k], image.astype(space.vectors.dtype)]), *snapshot.parts.values()]
     makers = [functools.partial(part.as_double, vector) for part in parts for vector in part.vectors]
     description = {
         "format": FORMAT,
         "shape": layout.global_shape,
         "dtype": space.vectors.dtype.str,
-        "k": len(space),
+        "k": k,
         "checksum": _checksum(layout, (make() for make in makers)),
         "position": snapshot.position,
         "context": snapshot.context,
         "stale": snapshot.stale,
         "polynomial": q and {"at_zero": q.at_zero, "roots": as_pairs(q.roots)},
-        "drift": as_pairs(space.drift),
+        "drift": as_pairs(space.drift[:k, :k]),
         "record": [value if np.isfinite(value) else None for value in snapshot.record],
         "solved": snapshot.solved,
         "polynomial_is_chosen": snapshot.q_is_chosen,
@@ -138,6 +156,7 @@ def position_in(path: Path) -> int:
 
 
 def _read_header(path: Path) -> tuple[dict[str, Any], int]:
+    transfer.require_regular(path)
     with path.open("rb") as file:
         if file.read(len(_MAGIC)) != _MAGIC:
             raise InputError(f"{path} is not a recycled space that distrec saved.")

@@ -10,7 +10,7 @@ from distrec.krylov.algebra.blocks import norm
 from distrec.krylov.algebra.operator import product
 from distrec.krylov.error_budget import ErrorBudget
 from distrec.krylov.polynomial.transform import Transform
-from distrec.krylov.result import REPORTED_RITZ_VALUES, ROUNDING_EXCEEDS, Result
+from distrec.krylov.result import REPORTED_RITZ_VALUES, ROUNDING_EXCEEDS, Result, out_of_steps
 from distrec.krylov.rfom import quadrature
 from distrec.krylov.rfom.error_estimate import Approximation
 from distrec.krylov.rfom.process import Process
@@ -134,4 +134,4 @@ class StoppingTest:
             return "b lies in the null space as far as rounding can tell, so the result has no relative accuracy"
         if closed.rounding > closed.truncation or closed.projection.krylov.invariant:
             return ROUNDING_EXCEEDS
-        return f"not converged in {steps} steps; a larger max_steps or max_basis may help"
+        return out_of_steps(steps)

@@ -6,7 +6,7 @@ from distrec.arrays import Array, aligned_empty
 from distrec.comm.communicator import Communicator
 from distrec.comm.memory import default_budget, resident
 from distrec.krylov.algebra.operator import Operator
-from distrec.krylov.policy.memory import COMPILED_VECTORS, RESERVE, SMALLEST_BASIS, Allowance, allot, fewest_vectors
+from distrec.krylov.policy.memory import COMPILED_VECTORS, RESERVE, SMALLEST_BASIS, Allowance, allot, least_bytes
 from distrec.krylov.settings import Settings
 
 
@@ -42,7 +42,7 @@ class Workspace:
         self._kind, self.storage, self.reserved = None, np.zeros((0, 0)), 0
         room = (self._settings.memory or default_budget(comm)) - resident() + recycled_bytes - RESERVE
         room, size = min(comm.gather(room)), max(comm.gather(A.size)) * dtype.itemsize
-        needed = (fewest_vectors(self._settings, nested=self.nested) + COMPILED_VECTORS) * size
+        needed = least_bytes(self._settings, size, nested=self.nested) + COMPILED_VECTORS * size
         self.allows_single = self._settings.allows_single and room >= needed
         room -= COMPILED_VECTORS * size * (room >= needed and bool(A.compiled()))
         allowance = allot(self._settings, room, size, hermitian=A.hermitian, nested=self.nested)

@@ -62,6 +62,14 @@ def read_arrays(path: Path, scalars: str | None = None, table: TableReader | Non
     return found
 
 
+def recognises(head: bytes) -> bool:
+    """Whether a file that starts so is meant to hold a matrix."""
+    marks = (b"PK", b"\x93NUMPY", *_DECOMPRESSORS, *_OTHER_FORMATS)
+    return (
+        head.startswith(marks) or _is_tar(head) or any(kind.recognises(head) for kind in (market, matlab, petsc_binary))
+    )
+
+
 def pickled(where: str) -> InputError:
     return InputError(
         f"{where} holds Python objects, which are not safe to load. Save numbers with numpy.save, and a sparse matrix "

@@ -16,9 +16,14 @@ def large():
     array[-1] = 7
     return array
 
+def traded():
+    pieces = {0: np.empty(size, np.uint8)} if comm.rank else {}
+    comm.trade([] if comm.rank else [1], lambda rank: large(), pieces)
+    return pieces.get(0)
+
 for call in (
     lambda: comm.deal([None, large()] if comm.rank == 0 else None),
-    lambda: comm.all_to_all([None, large() if comm.rank == 0 else None])[0],
+    traded,
     lambda: comm.on_root(large),
 ):
     received = call()

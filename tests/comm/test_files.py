@@ -1,6 +1,8 @@
 """Parallel files hold what the ranks wrote, or the write fails."""
 
 import errno
+import io
+import os
 import re
 import shutil
 import subprocess
@@ -9,8 +11,8 @@ import numpy as np
 import pytest
 from support import SMALL, cli, finish, gaussian, grids, links, needs_mpirun, rows, start, write_job
 
-from distrec import RecycledFOM, WilsonOperator, read_gauge
-from distrec.comm import files, npy, transfer
+from distrec import InputError, RecycledFOM, WilsonOperator, read_gauge
+from distrec.comm import communicator, files, npy, transfer
 from distrec.comm.decomposition import Decomposition
 from distrec.comm.layout import Layout
 
@@ -37,8 +39,8 @@ def traced(job, *options, env=None):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("place", ["plain", "mu:0.3", "long" * 60, "\udcff"], ids=["plain", "colon", "long", "bytes"])
-def test_parallel_files_are_numpys_even_in_many_small_calls(comm, folder, monkeypatch, place):
-    monkeypatch.setattr(transfer, "_BYTES_PER_CALL", 1000)
+def test_parallel_files_are_numpys_even_in_many_small_messages(comm, folder, monkeypatch, place):
+    monkeypatch.setattr(communicator, "_LONGEST_MESSAGE", 1000)
     whole, folder = gaussian((*LATTICE[::-1], 4, 3)), folder / place
     comm.on_root(folder.mkdir)
     comm.on_root(lambda: np.save(folder / "fortran.npy", np.asfortranarray([0 * whole, whole])))
@@ -81,20 +83,37 @@ def test_transfers_that_fail_without_a_word_are_noticed(comm, folder, monkeypatc
     layout, path = Layout.of_rows(comm, 100), folder / "x.npy"
     mine = np.arange(100.0)[layout.region.slices]
     npy.write(layout, path, mine)
-    for kind in (transfer._MpiFile, transfer._PlainFile):
 
-        def move(self, data, positions, original=kind.move):
-            original(self, 0 * data if comm.rank == comm.size - 1 else data, positions)
+    def write(self, offset, items, original=transfer.Transfer.write):
+        original(self, offset, np.zeros_like(items) if comm.rank == comm.size - 1 else items)
 
-        monkeypatch.setattr(kind, "move", move)
+    monkeypatch.setattr(transfer.Transfer, "write", write)
     with pytest.raises(OSError, match="does not read back") as caught:
         npy.write(layout, path, -mine)
     comm.gather(None)
     assert (caught.value.errno, caught.value.filename, list(folder.iterdir())) == (errno.EIO, str(path), [path])
     assert np.array_equal(np.load(path), np.arange(100.0))
-    if comm.size > 1:
-        with pytest.raises(OSError, match="two readings differ"):
-            npy.read(layout, npy.read_header(path))
+
+
+@pytest.mark.mpi
+def test_a_failing_read_on_one_rank_stops_all(comm, folder, monkeypatch):
+    class Failing(io.FileIO):
+        def readinto(self, _buffer):
+            raise OSError(errno.EIO, "the disk is failing")
+
+    comm.on_root(lambda: np.save(folder / "field.npy", links(LATTICE)))
+    if comm.rank == comm.size - 1:
+        monkeypatch.setattr(transfer, "_open_input", lambda _comm, path: Failing(path))
+    for grid in grids(comm, LATTICE):
+        with pytest.raises(OSError, match=r"disk is failing.*field\.npy"):
+            read_gauge(folder / "field.npy", grid=grid)
+
+
+def test_a_named_pipe_is_refused_and_not_waited_for(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    for read in (read_gauge, lambda path: RecycledFOM("sqrt").load(path, np.eye(3))):
+        with pytest.raises(InputError, match="pipe or a device"):
+            read(tmp_path / "pipe")
 
 
 @pytest.mark.mpi
@@ -102,10 +121,10 @@ def test_a_recycled_space_is_opened_once_for_all_its_vectors(comm, folder, monke
     Q = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4)
     solver, opened, original = RecycledFOM("sign", steps=8, recycle=4), [], transfer.Transfer.__init__
     solver.apply(Q, Q.random(0))
-    monkeypatch.setattr(transfer.Transfer, "__init__", lambda *a, **k: opened.append(a[6]) or original(*a, **k))
+    monkeypatch.setattr(transfer.Transfer, "__init__", lambda *a: opened.append(a[2].writable()) or original(*a))
     solver.save(folder / "space")
     solver.load(folder / "space", Q)
-    assert opened == [9, 9]
+    assert opened == [True, False]
     Q.close()
 
 
@@ -114,10 +133,9 @@ def test_a_recycled_space_is_opened_once_for_all_its_vectors(comm, folder, monke
 @pytest.mark.usefixtures("complex_petsc")
 @pytest.mark.parametrize("error", ["EIO", "EDQUOT"])
 def test_a_write_that_the_system_refuses_is_no_result(tmp_path, error):
-    """dynamic_gen2, which Open MPI picks on Lustre, reports a full count all the same."""
     job, partial = write_job(tmp_path), tmp_path / "out/.x_0000.npy.partial"
-    inject = "-P", partial, "-e", f"inject=pwrite64,pwritev,writev:error={error}"
-    status, err, calls = traced(job, *inject, env={"OMPI_MCA_fcoll": "dynamic_gen2"})
+    inject = "-P", partial, "-e", f"inject=write:error={error}:when=2+"
+    status, err, calls = traced(job, *inject)
     assert (status, "x_0000.npy" in err, "INJECTED" in calls) == (74, True, True)
     assert not rows(tmp_path / "out")
     assert not (tmp_path / "out/x_0000.npy").exists()
@@ -126,17 +144,17 @@ def test_a_write_that_the_system_refuses_is_no_result(tmp_path, error):
 @needs_mpirun
 @needs_strace
 @pytest.mark.usefixtures("complex_petsc")
-def test_a_file_system_without_fallocate_gets_no_single_bytes(tmp_path):
-    inject = "-P", tmp_path / "out/.x_0000.npy.partial", "-e", "inject=fallocate:error=EOPNOTSUPP"
-    status, _, calls = traced(write_job(tmp_path), *inject)
-    assert (status, "INJECTED" in calls, re.findall(r"write.*\) += 1\n", calls)) == (0, True, [])
-
-
-@needs_mpirun
-@pytest.mark.usefixtures("complex_petsc")
-def test_a_colon_in_the_path_does_not_reach_romio(tmp_path):
-    (folder := tmp_path / "mu:0.3").mkdir()
-    assert finish(start("run", write_job(folder), ranks=2, env={"OMPI_MCA_io": "^ompio"}))[0] == 0
+def test_no_file_is_made_beside_an_input_and_none_for_each_rank(tmp_path):
+    """Open MPI's own files would make lock files, with the component that it picks on several nodes."""
+    np.save(tmp_path / "b.npy", gaussian((2, 12 * np.prod(SMALL))))
+    job = write_job(tmp_path, sources={"kind": "file", "path": "b.npy"})
+    status, _, calls = traced(job, "-e", "trace=openat", env={"OMPI_MCA_sharedfp": "lockedfile"})
+    made = re.findall(rf'"{tmp_path}/([^"]*)", [\w|]*O_CREAT', calls)
+    expected = {".lock", ".run.json.partial", ".x_0000.npy.partial", ".x_0001.npy.partial", "results.jsonl"}
+    assert (status, set(made) - {"out/.recycled.space.partial", "out/..trial.space.partial"}) == (
+        0,
+        {f"out/{name}" for name in expected},
+    )
 
 
 @pytest.mark.mpi

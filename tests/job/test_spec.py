@@ -1,8 +1,13 @@
+import itertools
+import re
+
 import numpy as np
 import pytest
 from support import SMALL, cli, gaussian, links, rows, write_job
 
-from distrec.job.spec import read_job
+from distrec import InputError
+from distrec.job.spec import Job, read_job
+from distrec.validation import validate
 
 CLEAN = """# a comment: é
 [operator]
@@ -172,3 +177,40 @@ def test_a_non_breaking_space_is_a_space_or_is_named(tmp_path, capsys):
     path.write_text(text.replace("field.npy", "field.npy\u00a0"))
     assert cli("run", path) == 2
     assert "non-breaking" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        (
+            {"function": {"name": "overlap-solve", "masses": [0.0]}},
+            "function.masses[0] = 0.0: expected a number above 0.",
+        ),
+        ({"function": {"name": "overlap-solve", "masses": []}}, "function.masses = []: expected a list of 1 or more."),
+        ({"function": {"name": "overlap-solve", "mases": [1]}}, "Did you mean masses?"),
+        ({"function": {"name": "exp", "times": ["soon"]}}, 'or text such as "1-2i".'),
+        ({"function": {"name": None, "nam": "sign"}}, "Did you mean name?"),
+        ({"operator": {"mass": None, "mas": -1.4}}, "Did you mean mass?"),
+        ({"operator": {"smear": {"kind": "nhyp", "alpha": [2, 0.5, 0.5]}}}, "alpha[0] = 2: expected a number up to 1."),
+        ({"operator": {"smear": {"kind": "nhyp", "alpha": [1, 1]}}}, "expected three weights."),
+        ({"operator": {"kind": "laplace", "shape": [0]}}, "shape[0] = 0: expected a number from 1 up."),
+        ({"sources": {"kind": "point", "site": [0, 0, 0, -1]}}, "site[3] = -1: expected a number from 0 up."),
+        ({"sources": {"count": 2.5}}, "expected a whole number."),
+        ({"output": {"directory": ""}}, "expected a path."),
+        ({"output": {"vectors": 3}}, "expected true or false."),
+    ],
+)
+def test_one_mistake_gets_one_message(tmp_path, capsys, tables, message):
+    (line,) = refusal(capsys, write_job(tmp_path, **tables)).splitlines()
+    assert line.endswith(message)
+
+
+def test_no_message_is_in_the_validators_own_words():
+    for table, field in Job.model_fields.items():
+        for key, value in itertools.product(
+            field.annotation.model_fields, ("?", -1.5, 1e999, True, [], [[]], {"a": 1})
+        ):
+            with pytest.raises(InputError) as caught:
+                validate(Job, {table: {key: value}}, "job")
+            foreign = r"Input|should|valid\b|validation|[Tt]uple|instance|pars|another value|Error"
+            assert not re.search(foreign, str(caught.value))

@@ -11,7 +11,7 @@ from distrec import RecycledFOM
 from distrec.matrices.laplace import laplace_rows
 
 
-@pytest.mark.parametrize("name", ["format-1", "format-1-release", "format-2"])
+@pytest.mark.parametrize("name", ["format-1", "format-1-release", "format-2", "format-2-sources", "format-3"])
 def test_stored_format_still_opens(tmp_path, capsys, name):
     """A run that was paused after three of its five problems."""
     folder = shutil.copytree(ROOT / "tests/data" / name, tmp_path / "job")
@@ -26,13 +26,22 @@ def test_stored_format_still_opens(tmp_path, capsys, name):
     assert cli("report", folder / "paused") == cli("run", folder / "job.toml") == 0
     said = "".join(capsys.readouterr())
     assert ("resuming after 3 of 5" in said, "WARNING" in said) == (True, False)
-    assert cli("run", shutil.copy(folder / "job.toml", tmp_path)) == 0
+    shutil.copytree(folder, tmp_path, ignore=shutil.ignore_patterns("paused"), dirs_exist_ok=True)
+    assert cli("run", folder / "job.toml") == cli("run", tmp_path / "job.toml") == 0
     for vector in (f"paused/x_{i:04d}.npy" for i in range(5)):
         assert relative_error(np.load(folder / vector), np.load(tmp_path / vector)) < 2e-10
 
     (folder / "paused/run.json").write_text(json.dumps({"format": 99}))
     assert cli("run", folder / "job.toml") == 2
     assert "later distrec" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["format-2-sources", "format-3"])
+def test_stored_checksums_still_show_a_changed_source(tmp_path, capsys, name):
+    folder = shutil.copytree(ROOT / "tests/data" / name, tmp_path / "job")
+    np.save(folder / "b.npy", np.load(folder / "b.npy")[[0, 2, 1, 3, 4]])
+    assert cli("run", folder / "job.toml") == 2
+    assert "differs in the contents of" in capsys.readouterr().err
 
 
 def test_stored_modes_and_rough_space_still_serve(tmp_path, capsys):

@@ -1,5 +1,7 @@
 """exp(tA) b where eigenvalues mislead, against closed forms and sums of terms that are never negative."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -14,6 +16,7 @@ from sweep import bands, exact_expm, generator
 
 from distrec import ConvergenceWarning, Exp, RecycledFOM, WilsonOperator, apply, read_gauge
 from distrec.comm.region import row_range
+from distrec.krylov.exponential import by_rfom, policy
 from distrec.krylov.exponential.ellipse import Ellipse
 from distrec.matrices.laplace import laplace_rows
 from distrec.matrices.operators import from_rows
@@ -226,3 +229,26 @@ def test_on_a_lattice(comm):
     E = scipy.linalg.expm(-dense_wilson(links(SMALL), -1.4, 0.3))
     for x, exact in zip(result.x, [E @ (E @ b.ravel()), E @ b.ravel()], strict=True):
         assert global_error(comm, x, exact.reshape(b.shape)[D.block.slices]) < 1e-10
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "fom", "max_steps": 60}], ids=["a trial", "by choice"])
+def test_rfom_does_not_start_again_for_each_time_that_it_missed(monkeypatch, settings):
+    """A density matrix evolves over many periods, which takes more steps than rFOM is given."""
+    H = gaussian((12, 12))
+    H, b, times = (H + H.conj().T) / 6, gaussian(144, 1), np.linspace(0, 1000, 100)
+    A = -1j * (scipy.sparse.kron(H, np.eye(12)) - scipy.sparse.kron(np.eye(12), H.T)).tocsr()
+    runs = []
+    monkeypatch.setattr(policy, "rfom_steps_to_try", lambda *_: 60)
+    monkeypatch.setattr(
+        by_rfom, "recycled_fom", lambda *a, run=by_rfom.recycled_fom, **k: runs.append(1) or run(*a, **k)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        result = apply(Exp(times), A, b, **settings)
+    assert (len(runs) <= 2, result.converged) == (True, not settings)  # the second is that of a random vector
+    values, vectors = np.linalg.eigh(1j * A.toarray())
+    exact = (np.exp(-1j * np.outer(times, values)) * (vectors.conj().T @ b)) @ vectors.T
+    assert relative_error(*(x[: 2 if settings else None] for x in (result.x, exact))) < 1e-10
+
+
+def test_a_trial_of_rfom_is_shorter_for_many_times():
+    assert policy.rfom_steps_to_try(1e6, 1000, 10, 100) < policy.rfom_steps_to_try(1e6, 1000, 10, 1) / 2

@@ -3,13 +3,14 @@ import json
 import re
 import struct
 import tracemalloc
+import warnings
 
 import gauge_files as build
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import cli, gaussian, grids, links, plaquette
+from support import cli, gaussian, grids, links, plaquette, su3, transformed
 
 from distrec import GaugeFileWarning, InputError, read_gauge
 from distrec.lattice.gauge.formats.description import Hints
@@ -194,3 +195,37 @@ def test_mutated_headers_load_or_are_refused(tmp_path, capsys, variant, edits):
     assert (status, err.count("\n")) in ((0, 0), (2, 1)), err
     if status == 0 and sorted(json.loads(out)["lattice"]) == sorted(LATTICE) and json.loads(out)["stored_plaquette"]:
         assert json.loads(out)["plaquette"] == pytest.approx(plaquette(U), abs=1e-6)
+
+
+def smooth(lattice):
+    """Links that are far from 1, with a plaquette that is not."""
+    return transformed(links(lattice), su3(lattice[::-1], 1.0, 5))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("lattice", [(3, 2, 5, 4), (4, 2, 3, 6), (4, 4, 4, 4)])
+@pytest.mark.parametrize("order", "CF")
+def test_an_array_with_the_direction_first(comm, folder, lattice, order):
+    U = smooth(lattice)
+    for stored, in_doubt in ((U, False), (np.moveaxis(U, 4, 0), lattice[0] == 4)):
+        comm.on_root(lambda stored=stored: np.save(folder / "field.npy", np.array(stored, order=order)))
+        for source in (stored, folder / "field.npy"):
+            with warnings.catch_warnings(record=True, action="always") as seen:
+                gauge = read_gauge(source)
+            assert (gauge.lattice, np.array_equal(gauge.links, U[gauge.slices])) == (lattice, True)
+            assert ["the first was taken" in str(each.message) for each in seen] == [True] * (
+                in_doubt and not comm.rank
+            )
+        comm.gather(None)
+
+
+def test_the_user_settles_an_order_that_no_plaquette_shows():
+    stored = np.moveaxis(links((4, 2, 2, 6), 0), 4, 0)
+    with pytest.warns(GaugeFileWarning, match="the fifth was taken"):
+        assert read_gauge(stored).lattice == (2, 2, 6, 4)
+    with warnings.catch_warnings(action="error"):
+        assert read_gauge(stored, directions="last").lattice == (2, 2, 6, 4)
+        assert read_gauge(stored, directions="first").lattice == read_gauge(stored, lattice=[4, 2, 2, 6]).lattice
+        assert read_gauge(links((4, 4, 4, 4), 0)).plaquette() == pytest.approx(1)
+    with pytest.raises(InputError, match="directions = 'first'"):
+        read_gauge(links((4, 2, 2, 6)), directions="first")

@@ -258,3 +258,20 @@ def test_checkpoint_keeps_the_modes_and_the_outer_space(comm, folder, monkeypatc
     whole, resumed = rows(folder / "whole")[2], rows(folder / "out")[2]
     assert abs(resumed["steps"] - whole["steps"]) <= 1
     assert resumed["matvecs"] < 1.2 * whole["matvecs"] < 0.9 * rows(folder / "out")[0]["matvecs"]
+
+
+@pytest.mark.usefixtures("complex_petsc")
+@pytest.mark.parametrize(
+    ("theirs", "ours", "status"),
+    [
+        ("-pc_type jacobi", [], 0),
+        ("-pc_type lu -ksp_type preonly -mat_type aij", [], 0),
+        ("-ksp_type cg", ["-distrec_ksp_type", "fgmres"], 0),
+        ("-ksp_diagonal_scale", [], 2),
+        ("", ["-pc_type", "jacobi"], 2),
+    ],
+)
+def test_the_petsc_options_of_another_solver_never_crash_ours(tmp_path, theirs, ours, status):
+    job = write_job(tmp_path, function={"name": "overlap-solve", "rho": 0.5}, solver={"rtol": 1e-5})
+    found, _, err = finish(start("run", job, *ours, env={"PETSC_OPTIONS": theirs}))
+    assert (found, err.count("\n"), "PETSc refuses" in err) == (status, bool(status), bool(status))

@@ -150,7 +150,7 @@ def test_files_hold_the_propagator_in_the_basis_of_degrand_and_rossi(comm, folde
     [
         (lambda Q: Overlap(0.9, masses=[0.1]), "not both"),
         (lambda Q: Overlap(masses=[0.1, 0.1]), "each mass once"),
-        (lambda Q: Overlap(masses=[0.1, 0]), "greater than 0"),
+        (lambda Q: Overlap(masses=[0.1, 0]), "above 0"),
         (lambda Q: Overlap(masses=[2.8]).solve(Q, np.ones(Q.shape)), "between 0 and 2 M = 2.8"),
         (lambda Q: Overlap(masses=[0.1]).propagators(Q, "z2"), "all 12 sources"),
         (lambda Q: sources(Q, "wall", t=4), "outside the 2x3x2x4 lattice"),

@@ -10,12 +10,14 @@ import pytest
 from support import (
     ROOT,
     SMALL,
+    build_stencil,
     cli,
     dense_wilson,
     finish,
     gaussian,
     grids,
     links,
+    load_stencil,
     needs_mpirun,
     relative_error,
     small_sign,
@@ -37,12 +39,11 @@ BOTH = ("wide", "narrow")
 @pytest.fixture
 def break_kernel(monkeypatch):
     """Pretends that there are the paths "wide" and "narrow". Some spoil an entry whenever `when(call)` holds."""
-    monkeypatch.setattr(simd, "_rejected", {})
-    monkeypatch.setattr(simd, "_first_fault", selfcheck.first_fault)
+    monkeypatch.setattr(simd, "_first_fault", simd._first_fault.__wrapped__)
     monkeypatch.setattr(_stencil, "KERNELS", [(path, *kind) for path in BOTH for kind in ((8, 1), (4, 2))])
     monkeypatch.delenv("DISTREC_SIMD", raising=False)
 
-    def install(when, paths=("wide",)):
+    def install(when, paths=("wide",), entry=0):
         class Broken:
             def __init__(self, kernel, links, clover, moves, extents, cuts, split, stream, *numbers):
                 self.sound = SOUND(
@@ -50,11 +51,13 @@ def break_kernel(monkeypatch):
                 )
                 self.facts = {"extents": extents, "halo": any(split), "stream": stream, "lower_sign": numbers[2]}
                 self.facts |= {"bytes": kernel.real_bytes, "cut": int(np.argmax(cuts)), "clover": clover is not None}
+                self.facts |= {"seams": numbers[3] < min(extents[1:3]), "diagonal": numbers[0]}
                 self.broken, self.face_bytes = kernel.path in paths, self.sound.face_bytes
 
             def spoil(self, kernel, written, **facts):
-                if self.broken and written is not None and when({"kernel": kernel, **self.facts, **facts}):
-                    written[:1] *= 1 + (1e-11 if self.facts["bytes"] == 8 else 1e-3)
+                facts |= {"kernel": kernel, "entries": np.size(written)}
+                if self.broken and written is not None and when(self.facts | facts):
+                    written[entry : entry + 1] *= 1 + (1e-11 if self.facts["bytes"] == 8 else 1e-3)
 
             def pack(self, x, halo):
                 self.sound.pack(x, halo)
@@ -98,7 +101,7 @@ def test_a_fault_in_single_precision_leaves_double_alone(break_kernel, serial, c
     D = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3, form="D")
     with pytest.warns(KernelWarning, match="single precision"):
         assert D.compiled().single() is None
-    assert simd.path_in_use(serial) == "wide"
+    assert simd.widest_path(serial) == "wide"
     assert_is_right(D, links(SMALL))
 
 
@@ -109,6 +112,7 @@ def test_a_fault_in_single_precision_leaves_double_alone(break_kernel, serial, c
         {"kernel": "total"},
         {"second_term": True},
         {"clover": True},
+        *({"seams": True, "halo": halo, "parity": parity} for halo in (False, True) for parity in (-1, 0, 1)),
         *({"kernel": kernel, "parity": parity} for kernel in ("sweep", "unpack") for parity in (-1, 0, 1)),
         *({"y": y, "stream": stream} for y in ("none", "other", "x", "out") for stream in (False, True)),
         *({"halo": halo, "lower_sign": sign} for halo in (False, True) for sign in (1, -1)),
@@ -119,7 +123,7 @@ def test_a_fault_in_any_variant_makes_the_path_give_way(break_kernel, serial, fa
     break_kernel(matching(**facts))
     with pytest.warns(KernelWarning, match="wide path is not used"):
         D = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3, form="D")
-    assert simd.path_in_use(serial) == "narrow"
+    assert simd.widest_path(serial) == "narrow"
     assert_is_right(D, links(SMALL))
 
 
@@ -130,9 +134,28 @@ def test_a_fault_of_one_rank_on_the_real_block_moves_all_ranks_on(comm, break_ke
         gauge = read_gauge(links(SMALL), grid=grid)
         kernel = "pack" if comm.size > 1 else "sweep"
         break_kernel(matching(kernel=kernel, extents=gauge.block.extents), ["wide"] * (comm.rank == comm.size - 1))
-        simd._rejected.clear()
-        assert_is_right(WilsonOperator(gauge, mass=-1.4, mu=0.3, form="D"), links(SMALL))
-        assert (simd.path_in_use(comm), "real lattice" in simd.faults(comm)[0]) == ("narrow", True)
+        assert_is_right(D := WilsonOperator(gauge, mass=-1.4, mu=0.3, form="D"), links(SMALL))
+        path, (fault,) = D._kernel_facts()
+        assert (path, "real lattice" in fault) == ("narrow", True)
+
+
+def test_a_check_that_one_operator_fails_does_not_condemn_the_kernel(break_kernel):
+    break_kernel(matching(diagonal=4.5), BOTH)
+    gauge = read_gauge(links(SMALL))
+    with pytest.warns(KernelWarning), pytest.raises(KernelError):
+        WilsonOperator(gauge, mass=0.5)
+    assert_is_right(D := WilsonOperator(gauge, mass=-1.4, mu=0.3, form="D"), links(SMALL))
+    assert D._kernel_facts() == ("wide", [])
+
+
+@pytest.mark.parametrize("real_bytes", [8, 4])
+def test_a_fault_at_any_one_site_of_the_real_block_is_seen(break_kernel, real_bytes):
+    lattice = (6, 5, 7, 4)
+    gauge, size = read_gauge(links(lattice)), 12 * np.prod(lattice)
+    for entry in np.random.default_rng(0).integers(size, size=6):
+        break_kernel(lambda call: call["bytes"] == real_bytes and call["entries"] == size, entry=entry)
+        with pytest.warns(KernelWarning, match="wide path .* real lattice"):
+            WilsonOperator(gauge, mass=-1.4, mu=0.3, csw=1).compiled().single()
 
 
 @pytest.mark.mpi
@@ -187,3 +210,15 @@ def test_wrong_machine_code_is_caught_and_reported(tmp_path):
     assert warning in finish(start("doctor", cwd=tmp_path, env=env))[1]
     assert cli("report", tmp_path / "out") == 0
     assert "path is not used" in (tmp_path / "out/report.html").read_text()
+
+
+def test_machine_code_that_is_wrong_only_at_the_seams_of_tiles_is_caught(tmp_path):
+    stencil = shutil.copytree(ROOT / "distrec/lattice/dirac/stencil", tmp_path / "stencil")
+    loops, row = (stencil / "kernel.h").read_text(), "sweep_row(&b, &call, iy, iz, slice % b.extent[T], stream);"
+    assert row in loops
+    wrong = "{ Call c = call; c.alpha *= z0 && iz == z0 ? 1.001 : 1; " + row.replace("&call", "&c") + " }"
+    (stencil / "kernel.h").write_text(loops.replace(row, wrong))
+    broken = load_stencil(build_stencil(stencil, tmp_path))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_stencil, "Stencil", broken.Stencil)
+        assert all("small tiles" in selfcheck.first_fault(kernel) for kernel in KERNELS)

@@ -106,7 +106,7 @@ def test_clover_operator_on_nhyp_links_in_both_precisions(comm, lattice):
         ({"smear": {"kind": "nhyp", "alpha": [0.7, 0.6]}}, "alpha"),
         ({"smear": {"kind": "stout", "rho": -0.1}}, "rho = -0.1"),
         ({"smear": "stout"}, "expected a dict"),
-        ({"csw": np.nan}, "csw must be"),
+        ({"csw": np.nan}, "csw = nan"),
     ],
 )
 def test_bad_values_are_named(keys, cause):

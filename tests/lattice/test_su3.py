@@ -45,3 +45,41 @@ def test_a_wrong_compiled_projection_gives_way_to_numpy(monkeypatch):
     V = np.linalg.qr(gaussian((4, 3, 3)))[0]
     with pytest.warns(KernelWarning):
         assert np.allclose(su3.unitary_part(1, 3 * V, 1, V), V)
+
+
+def _spoil_every_eighth(a, b, out, left, right, sound=_su3.multiply):
+    sound(a, b, out, left, right)
+    out[7::8, 1, 1] *= 1 + 1e-9 * left
+
+
+def _spoil_a_remainder(a, b, out, left, right, sound=_su3.multiply):
+    sound(a, b, out, left, right)
+    out[-1] *= 1 + 1e-9 * (len(out) == 2)
+
+
+def _never_decline(a, b, out, x, y, sound=_su3.project):
+    sound(a, b, out, x, y)
+    hard = np.isnan(out[:, 0, 0].real)
+    left, _, right = np.linalg.svd(x * a[hard] + y * b[hard])
+    out[hard] = 0.99 * left @ right
+
+
+def _spoil_equal_values(a, b, out, x, y, sound=_su3.project):
+    sound(a, b, out, x, y)
+    out[np.ptp(np.linalg.svd(x * a + y * b)[1], axis=1) < 1e-9] *= 1 + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("name", "faulty"),
+    [
+        ("multiply", _spoil_every_eighth),
+        ("multiply", _spoil_a_remainder),
+        ("project", _never_decline),
+        ("project", _spoil_equal_values),
+    ],
+)
+def test_a_fault_in_one_branch_is_seen(monkeypatch, name, faulty):
+    assert su3.compiled_product_is_sound.__wrapped__()
+    monkeypatch.setattr(_su3, name, faulty)
+    with pytest.warns(KernelWarning, match="product of links"):
+        assert not su3.compiled_product_is_sound.__wrapped__()

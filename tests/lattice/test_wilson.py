@@ -1,11 +1,19 @@
-import importlib.util
-import subprocess
-import sys
-import sysconfig
-
 import numpy as np
 import pytest
-from support import GAMMA, GAMMA5, ROOT, dense_wilson, gaussian, grids, links, su3, times_gamma5, transformed
+from support import (
+    GAMMA,
+    GAMMA5,
+    ROOT,
+    build_stencil,
+    dense_wilson,
+    gaussian,
+    grids,
+    links,
+    load_stencil,
+    su3,
+    times_gamma5,
+    transformed,
+)
 
 from distrec import InputError, WilsonOperator, critical_kappa, read_gauge
 from distrec.arrays import aligned_empty
@@ -18,21 +26,14 @@ PATHS = {path for path, _, _ in _stencil.KERNELS}
 
 @pytest.fixture(scope="session")
 def emulated_avx512(tmp_path_factory):
-    """The AVX-512 source, built with generic vectors for this processor."""
-    target = tmp_path_factory.mktemp("stencil") / "_stencil.so"
-    flags = ["-O1", "-shared", "-fPIC", "-w", "-DEMULATE_AVX512", f"-I{sysconfig.get_path('include')}"]
-    flags += ["-undefined", "dynamic_lookup"] * (sys.platform == "darwin")
-    subprocess.run(["cc", *flags, *(ROOT / "distrec/lattice/dirac/stencil").glob("*.c"), "-o", target], check=True)
-    return target
+    """The AVX-512 source in generic vectors. Processors without those instructions depend on it, so all test it."""
+    return build_stencil(ROOT / "distrec/lattice/dirac/stencil", tmp_path_factory.mktemp("stencil"), "-DEMULATE_AVX512")
 
 
-@pytest.fixture(params=["portable", "avx2", "avx512"])
+@pytest.fixture(params=["portable", "avx2", "avx512", "emulated"])
 def _each_path(request, monkeypatch, comm):
-    if request.param == "avx512" and "avx512" not in PATHS:
-        spec = importlib.util.spec_from_file_location(
-            "_stencil", comm.on_root(lambda: request.getfixturevalue("emulated_avx512"))
-        )
-        emulated = importlib.util.module_from_spec(spec)
+    if request.param == "emulated":
+        emulated = load_stencil(comm.on_root(lambda: request.getfixturevalue("emulated_avx512")))
         monkeypatch.setattr(_stencil, "Stencil", emulated.Stencil)
         monkeypatch.setattr(_stencil, "KERNELS", emulated.KERNELS)
     elif request.param not in PATHS:

@@ -79,14 +79,15 @@ class SmallMatrix:
 
     def first_column(self, scalar: Callable[[Array], Array], triangular: Callable[[Array], Array]) -> Array:
         """f(G) e_1, from f on numbers and f on triangular matrices."""
-        c = self.Z[0].conj() if self._start is None else (self._start.conj() @ self.Z).conj()
-        return _times(self.Z, scalar(self.values) * c if self.hermitian else triangular(self.T) @ c)
+        if self.hermitian:
+            return self._weighted(scalar(self.values), self.start)
+        return self.Z @ (triangular(self.T) @ (self.start.conj() @ self.Z).conj())
 
     def solve(self, shifts: Array, right: Array) -> Array:
         """The columns (G - shift)^-1 right, for each shift and its column of `right`."""
-        right = _times(self.Z.T, right.conj()).conj()
         if self.hermitian:
-            return _times(self.Z, right / (self.values[:, None] - shifts))
+            return self._weighted(1 / (self.values[:, None] - shifts), right)
+        right = (self.Z.T @ right.conj()).conj()
         shifted, columns = self.T.copy(order="F"), []
         for shift, column in zip(shifts, right.T, strict=True):
             np.fill_diagonal(shifted, self.values - shift)
@@ -112,21 +113,11 @@ class SmallMatrix:
         values, vectors = (self.values, self.Z) if self.hermitian else scipy.linalg.eig(self.G)
         return values, vectors[-1]
 
-
-class Tridiagonal(SmallMatrix):
-    """The real symmetric matrix of a Lanczos process."""
-
-    def __init__(self, diagonal: Array, off_diagonal: Array) -> None:
-        self.hermitian = self.real = True
-        self._bands = diagonal, off_diagonal
-        self.values, self.Z = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal)
-
-    @cached_property
-    def G(self) -> Array:  # type: ignore[override]
-        diagonal, off_diagonal = self._bands
-        return np.diag(diagonal) + np.diag(off_diagonal, 1) + np.diag(off_diagonal, -1)
+    def _weighted(self, weights: Array, X: Array) -> Array:
+        """Z (weights . Z* X) for a Hermitian G, where the weights have the shape of X."""
+        return times(self.Z, weights * times(self.Z.T, X.conj()).conj())
 
 
-def _times(M: Array, x: Array) -> Array:
+def times(M: Array, x: Array) -> Array:
     """M x, without a complex copy of a real M."""
     return M @ x if np.iscomplexobj(M) or not np.iscomplexobj(x) else M @ x.real.copy() + 1j * (M @ x.imag.copy())

@@ -9,10 +9,11 @@ from distrec.arrays import Array, aligned_empty
 from distrec.errors import InputError
 from distrec.krylov.algebra.blocks import chunks, combine
 from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.algebra.small_matrix import SmallMatrix, Tridiagonal
+from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.algebra.tridiagonal import LongTridiagonal, Tridiagonal
 from distrec.krylov.bases.arnoldi import Arnoldi
 
-# The tridiagonal matrix's eigenvectors take 8 j^2 bytes.
+# A test takes all eigenvectors of the tridiagonal matrix, in a time that grows at least like j^2.
 MOST_STEPS = 8000
 
 
@@ -22,15 +23,16 @@ class Lanczos:
     The basis loses its orthogonality, but A V_j = V_{j+1} T still holds to rounding, and f(A)b and its
     error estimate need no more (Druskin, Greenbaum and Knizhnerman, SIAM J. Sci. Comput. 19, 1998).
     Once the storage is full, its last three rows become a ring buffer, and `expand` makes the lost vectors again.
+    The eigenvectors of T are stored only up to the order `stores_up_to`.
     """
 
-    def __init__(self, arnoldi: Arnoldi, storage: Array, max_steps: int) -> None:
+    def __init__(self, arnoldi: Arnoldi, storage: Array, max_steps: int, stores_up_to: int = MOST_STEPS) -> None:
         self.A, self.j, self.norm, self.invariant = arnoldi.A, arnoldi.j, arnoldi.norm, arnoldi.invariant
         self.products = arnoldi.products
         self._storage, self._max_steps = storage, min(max_steps, MOST_STEPS)
         self._alpha: list[float] = arnoldi.H.diagonal().real.tolist()
         self._beta: list[float] = arnoldi.H.diagonal(-1).real.tolist()
-        self._kept = len(self._storage) - 3
+        self._kept, self._stores_up_to = len(self._storage) - 3, stores_up_to
         self._seed: Array | None = None
 
     @staticmethod
@@ -55,7 +57,8 @@ class Lanczos:
         return self.invariant or self.j >= self._max_steps
 
     def projected(self) -> SmallMatrix:
-        return Tridiagonal(np.array(self._alpha), np.array(self._beta[:-1]))
+        kind = Tridiagonal if self.j <= self._stores_up_to else LongTridiagonal
+        return kind(np.array(self._alpha), np.array(self._beta[:-1]))
 
     def step(self) -> None:
         """Collective."""

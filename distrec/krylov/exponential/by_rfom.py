@@ -19,7 +19,7 @@ from distrec.krylov.functions.named import Exp
 from distrec.krylov.method import Shared, recycled_fom
 from distrec.krylov.policy.choice import Policy
 from distrec.krylov.polynomial.transform import Transform
-from distrec.krylov.result import UNDERFLOWS, Result
+from distrec.krylov.result import UNDERFLOWS, Result, out_of_steps
 from distrec.krylov.rfom.error_estimate import Approximation, approximate
 from distrec.krylov.rfom.recycler import Recycler
 from distrec.krylov.settings import Settings
@@ -44,10 +44,15 @@ class ExpByRfom:
         rate: float,
         budget: ErrorBudget,
         last: bool,
+        *,
+        gives_up: bool = False,
     ) -> list[Result]:
-        """For |b| = 1 and times that move outward on one ray, along which the field of values ends at `rate`."""
+        """For |b| = 1 and times that move outward on one ray, along which the field of values ends at `rate`.
+
+        With `gives_up`, no work is spent on the earlier times once a later one has missed the tolerance.
+        """
         t = times[-1]
-        results, seen = self._all_times(shared, A, b, times, budget, last)
+        results, seen = self._all_times(shared, A, b, times, budget, last, gives_up)
         if t in self._growth or not any(result.converged for result in results):
             return results
         slack = math.exp(min(max(rate * abs(t) - seen - Exp.MARGIN, 0), 100))
@@ -56,28 +61,47 @@ class ExpByRfom:
         self._growth[t] = min(self._probe(shared, A, t), rate * abs(t))
         if self._growth[t] <= seen + Exp.MARGIN:
             return results
-        return self._all_times(shared, A, b, times, budget, last)[0]
+        return self._all_times(shared, A, b, times, budget, last, gives_up)[0]
 
     def _all_times(
-        self, shared: Shared, A: Operator, b: Array, times: Sequence[complex], budget: ErrorBudget, last: bool
+        self,
+        shared: Shared,
+        A: Operator,
+        b: Array,
+        times: Sequence[complex],
+        budget: ErrorBudget,
+        last: bool,
+        gives_up: bool,
     ) -> tuple[list[Result], float]:
         """Also the growth that G showed. The space that serves the last time usually serves the earlier ones too."""
-        known = self._growth.get(times[-1], -math.inf)
+        known, settings = self._growth.get(times[-1], -math.inf), shared.settings
         problems = [Transform(A, replace(self._f, t=t, _least_growth=known * abs(t / times[-1]))) for t in times]
         results: dict[int, Result] = {}
-        growths = []
+        growths: list[float] = []
 
         def look(closed: Approximation) -> None:
-            growths.append(_growth(times[-1], closed))
-            if closed.total is None and not shared.settings.uses_quadrature:
-                for i in set(range(len(problems))) - {*results, main}:
-                    if (other := approximate(problems[i], closed.projection)).error <= budget.krylov:
-                        x = closed.projection.expand(other.y)
-                        results[i] = Result(x, 0, None if shared.settings.steps else True, "converged", other.error)
+            growths.extend([] if growths else [_growth(times[-1], closed)])
+            failed, projection = closed.error > budget.krylov, closed.projection
+            if closed.total is not None or settings.uses_quadrature or (failed and gives_up):
+                return
+            # A run for another time would build this very space again, and end there if that took all its steps.
+            is_final = projection.krylov.j >= settings.most_steps
+            for i in set(range(main)) - set(results):
+                other = approximate(problems[i], projection)
+                if other.error <= budget.krylov:
+                    results[i] = Result(
+                        projection.expand(other.y), 0, None if settings.steps else True, "converged", other.error
+                    )
+                elif is_final and not settings.steps and other.error > budget.rtol and np.isfinite(other.y).all():
+                    results[i] = Result(
+                        projection.expand(other.y), 0, False, out_of_steps(projection.krylov.j), other.error
+                    )
 
         for main in reversed(range(len(problems))):
             if main not in results:
                 results[main] = recycled_fom(shared, problems[main], b, budget, last=last, witness=look)
+            if gives_up and results[main].converged is False:
+                results = dict.fromkeys(range(main), replace(results[main], steps=0, error_estimate=math.inf)) | results
         return [_unless_zero(A, results[i]) for i in range(len(problems))], growths[0]
 
     def _probe(self, shared: Shared, A: Operator, t: complex) -> float:

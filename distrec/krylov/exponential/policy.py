@@ -20,7 +20,7 @@ _STEP_COST, _HIGHEST_DEGREE, _WIDEST_RANGE = 15, 4000, 300
 # A Taylor step reaches this far, in units of 1/radius. Cancellation can then cost at most a factor exp(2 x this).
 _TAYLOR_STEP = 4
 # In passes over one entry: the interpreter's part of a term and of an Arnoldi step, and the small matrices' j^3.
-_TERM_OVERHEAD, _ARNOLDI_OVERHEAD, _DENSE_COST = 2.5e4, 2.5e5, 60
+_TERM_OVERHEAD, _ARNOLDI_OVERHEAD, _DENSE_COST, _TIME_COST = 2.5e4, 2.5e5, 60, 10
 # rFOM may try first if it gets this many steps for this share of a series's time.
 _USEFUL_STEPS, _TRIAL_SHARE = 60, 0.2
 # The entries of a block that stay in cache, and the terms that are worth trying even with little hope.
@@ -140,11 +140,15 @@ def rfom_goes_first(direction: complex, *, hermitian: bool) -> bool:
     return hermitian and abs(direction.real) >= abs(direction.imag)
 
 
-def rfom_steps_to_try(terms: float, rows: int, cost: float) -> int:
-    """On a stiff matrix that is small, or has few large eigenvalues, rFOM is much faster than a series."""
+def rfom_steps_to_try(terms: float, rows: int, cost: float, times: int) -> int:
+    """On a stiff matrix that is small, or has few large eigenvalues, rFOM is much faster than a series.
+
+    Each further time takes a function of the small matrix, where the first takes one at every test.
+    """
     allowed = _TRIAL_SHARE * terms * (cost * rows + _TERM_OVERHEAD)
     j = np.arange(1.0, min(rows, 1000) + 1)
-    steps = np.count_nonzero(j * (cost * rows + _ARNOLDI_OVERHEAD) + 2 * j**2 * rows + _DENSE_COST * j**3 < allowed)
+    dense = (_DENSE_COST + _TIME_COST * (times - 1)) * j**3
+    steps = np.count_nonzero(j * (cost * rows + _ARNOLDI_OVERHEAD) + 2 * j**2 * rows + dense < allowed)
     return int(steps) if steps >= min(_USEFUL_STEPS, rows) else 0
 
 

@@ -57,7 +57,7 @@ class Exponential:
         root, most = math.sqrt(len(B)), self._shared.settings.most_terms
         for times in _rays(self._f.times):
             lengths, plan = [abs(t) for t in times], self._fastest_plan(A, times[-1], rtol)
-            if plan.terms > most or policy.rfom_steps_to_try(plan.terms / len(B), A.global_size, A.cost):
+            if plan.terms > most or policy.rfom_steps_to_try(plan.terms / len(B), A.global_size, A.cost, len(times)):
                 return [None] * len(B)
             rate, start = self._rate(A, plan.direction), B.T.ravel() / root
             results = by_series(on_block, start, plan, lengths, rate, 0.3 * rtol / root, most, shake=True)
@@ -98,15 +98,14 @@ class Exponential:
                 return
 
         fast, rate = self._fastest_plan(A, times[-1], budget.rtol), self._rate(A, direction)
-        steps = 0 if first or self._rfom_has_failed else policy.rfom_steps_to_try(fast.terms, A.global_size, A.cost)
-        if steps := A.comm.agree(min(steps, settings.max_steps)):
+        no_series = fast.terms > settings.most_terms or policy.is_hopeless(fast, lengths[-1], budget.rtol)
+        steps = policy.rfom_steps_to_try(fast.terms, A.global_size, A.cost, 1 if no_series else len(times))
+        if steps := 0 if first or self._rfom_has_failed else A.comm.agree(min(steps, settings.max_steps)):
             brief = replace(shared, settings=settings.model_copy(update={"max_steps": steps}))
-            yield self._rfom.solve(brief, A, b, times, rate, budget, last)
+            yield self._rfom.solve(brief, A, b, times, rate, budget, last, gives_up=not no_series)
             self._rfom_has_failed = True
 
-        if (first or steps) and (
-            fast.terms > settings.most_terms or policy.is_hopeless(fast, lengths[-1], budget.rtol)
-        ):
+        if (first or steps) and no_series:
             return
         yield (results := by_series(A.base, b, fast, lengths, rate, budget.rtol, settings.most_terms, shake=True))
 

@@ -58,6 +58,11 @@ class Function(abc.ABC):
         """Whether f of a real matrix is real."""
         return True
 
+    @property
+    def needs_entries(self) -> bool:
+        """Whether f of a Hermitian matrix is taken of all its entries, and not of its eigenvalues."""
+        return False
+
     @abc.abstractmethod
     def __call__(self, z: Array) -> Array:
         """f of each number."""

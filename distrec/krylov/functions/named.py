@@ -16,6 +16,7 @@ from distrec.errors import InputError
 from distrec.krylov.algebra.small_matrix import SmallMatrix
 from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.quadrature_rule import Rule
+from distrec.validation import Real, converted
 
 # The times at which the exponential looks for transient growth.
 _MOMENTS = 8
@@ -43,9 +44,7 @@ class Power(Function):
     exponent: float
 
     def __post_init__(self) -> None:
-        if not isinstance(self.exponent, int | float | np.integer | np.floating) or not math.isfinite(self.exponent):
-            raise InputError(f"the exponent must be a finite real number, not {self.exponent!r}.")
-        object.__setattr__(self, "exponent", float(self.exponent))
+        object.__setattr__(self, "exponent", converted(Real, self.exponent, "exponent"))
 
     @property
     def name(self) -> str:

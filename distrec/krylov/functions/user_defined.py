@@ -14,10 +14,11 @@ from distrec.krylov.algebra.operator import EPS
 from distrec.krylov.algebra.small_matrix import SmallMatrix
 from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.quadrature_rule import Rule
+from distrec.validation import Real, converted
 
 # Node counts that are tried in turn for a value of a Stieltjes function, and the agreement that ends it.
 _COUNTS = tuple(100 * 2**i for i in range(8))
-_AGREEMENT = 1e-13
+_AGREEMENT, _MOST_TERMS = 1e-13, 1 << 16
 # A callable gets this many numbers at once, on the diagonal of a matrix.
 _BATCH = 16
 # About how many points between the Ritz values a callable's error estimate looks at.
@@ -51,8 +52,13 @@ class Stieltjes(Function):
     has_stieltjes_form = True
 
     def __post_init__(self) -> None:
-        if not callable(self.density) or not 0 <= self.support[0] < self.support[1]:
+        try:
+            a, b = (math.inf if end == math.inf else converted(Real, end) for end in self.support)
+        except (TypeError, ValueError):
+            a = b = math.nan
+        if not callable(self.density) or not 0 <= a < b:
             raise InputError("Stieltjes needs a callable density, and a support (a, b) with 0 <= a < b.")
+        object.__setattr__(self, "support", (a, b))
         if np.isnan(self(np.array([0.37, 2.9]))).any():
             raise InputError(
                 "the integral of this Stieltjes density does not converge to full precision. The density "
@@ -66,7 +72,7 @@ class Stieltjes(Function):
 
     def __call__(self, z: Array) -> Array:
         rule = self._converged_rule(z)
-        return np.full(len(z), np.nan) if rule is None else rule(z)
+        return np.full(len(z), np.nan) if rule is None else np.concatenate([rule(part) for part in _parts(z, rule)])
 
     def dense(self, T: Array) -> Array:
         rule, identity = self._converged_rule(T.diagonal()), np.eye(len(T))
@@ -75,6 +81,8 @@ class Stieltjes(Function):
         return np.tensordot(rule.weights, np.linalg.inv(rule.nodes[:, None, None] * identity - T), 1)
 
     def first_column(self, small: SmallMatrix) -> Array:
+        if small.hermitian:
+            return super().first_column(small)
         rule = self._converged_rule(small.values)
         if rule is None:
             return np.full(len(small), np.nan)
@@ -105,13 +113,22 @@ class Stieltjes(Function):
         with np.errstate(all="ignore"):
             for count in _COUNTS:
                 rule = self.stieltjes_rule(count, distances.min(), distances.max())
-                fine, terms = rule(z), np.abs(rule.weights / (rule.nodes - z[:, None]))
-                # A divergent integral shows in its outermost terms, and not in the refinement.
-                allowed, outermost = _AGREEMENT * terms.sum(axis=1), count * (terms[:, 0] + terms[:, -1])
-                if coarse is not None and np.all(np.abs(fine - coarse) + outermost <= allowed):
+                if coarse is not None and all(_agree(coarse, rule, part) for part in _parts(z, rule)):
                     return rule
-                coarse = fine
+                coarse = rule
         return None
+
+
+def _parts(z: Array, rule: Rule) -> list[Array]:
+    """So short that the terms for all of a part take little memory."""
+    return np.array_split(z, math.ceil(len(z) * len(rule) / _MOST_TERMS))
+
+
+def _agree(coarse: Rule, fine: Rule, z: Array) -> bool:
+    """A divergent integral shows in its outermost terms, and not in the refinement."""
+    terms = np.abs(fine.weights / (fine.nodes - z[:, None]))
+    outermost = len(fine) * (terms[:, 0] + terms[:, -1])
+    return bool(np.all(np.abs(fine(z) - coarse(z)) + outermost <= _AGREEMENT * terms.sum(axis=1)))
 
 
 @dataclass(frozen=True)
@@ -119,6 +136,7 @@ class Dense(Function):
     """A function known only by a callable on small dense matrices."""
 
     function: Callable[[Array], Array]
+    needs_entries = True
 
     @property
     def name(self) -> str:

@@ -1,5 +1,7 @@
 """Sharing a rank's memory between the Krylov basis, the recycled space and an outer solver."""
 
+import bisect
+import math
 from dataclasses import dataclass
 
 from distrec.comm.memory import spell_bytes
@@ -20,46 +22,88 @@ _SYSTEM_VECTORS = 5
 SMALLEST_BASIS = 6
 # U gets memory only once the basis has this many vectors.
 _USEFUL_BASIS = 40
-# Bytes for small matrices and the buffers of BLAS.
+# Bytes that are always set aside: half for the buffers of BLAS, and half for small matrices.
 RESERVE = 16 << 20
+# The measured peaks, in bytes for each entry of a projected matrix: with its Schur form, f of that and the last test's
+# copies, and for a tridiagonal one with its eigenvectors.
+_DENSE_BYTES, _TRIDIAGONAL_BYTES = 320, 32
+# The small matrices get at least this share, since a restart or Lanczos makes them larger than the basis.
+_SMALL_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class Allowance:
-    """Vectors in the Krylov basis and in U, and steps in a cycle of the outer solver, for each of its systems."""
+    """What a solver may hold.
+
+    Attributes
+    ----------
+    basis, recycled : int
+        The vectors in the Krylov basis, and in U.
+    outer : int
+        The steps in a cycle of the outer solver, for each of its systems.
+    small : float
+        The bytes for small matrices.
+    """
 
     basis: int
     recycled: int
     outer: int = 0
+    small: float = math.inf
+
+    @property
+    def dense_steps(self) -> int:
+        """The most steps whose projected matrix fits, with U."""
+        return max(int(min(math.sqrt(self.small / _DENSE_BYTES), MOST_STEPS)) - self.recycled, SMALLEST_BASIS)
+
+    @property
+    def tridiagonal_steps(self) -> int:
+        """The most steps of Lanczos for which the eigenvectors fit."""
+        return int(min(math.sqrt(self.small / _TRIDIAGONAL_BYTES), MOST_STEPS))
+
+
+def small_bytes(order: int) -> int:
+    """What a projected matrix takes beyond the reserve."""
+    return max(_DENSE_BYTES * order**2 - RESERVE // 2, 0)
+
+
+def least_bytes(settings: Settings, vector_bytes: int, *, nested: int) -> int:
+    """Those without which the solver cannot run. `nested` counts the linear systems of an outer solver."""
+    if settings.steps:
+        order = settings.steps + settings.most_recycled
+        return (WORK_VECTORS + order + 1 + settings.most_recycled) * vector_bytes + small_bytes(order)
+    basis = min(SMALLEST_BASIS, settings.max_basis or SMALLEST_BASIS)
+    return (WORK_VECTORS + basis + outer_work_vectors(nested) + nested * 2 * SMALLEST_BASIS) * vector_bytes
 
 
 def outer_work_vectors(systems: int) -> int:
     return _OUTER_WORK_VECTORS + _SYSTEM_VECTORS * (systems - 1) if systems else 0
 
 
-def fewest_vectors(settings: Settings, *, nested: int) -> int:
-    """Those without which the solver cannot run. `nested` counts the linear systems of an outer solver."""
-    if settings.steps:
-        return WORK_VECTORS + settings.steps + 1 + 2 * settings.most_recycled
-    basis = min(SMALLEST_BASIS, settings.max_basis or SMALLEST_BASIS)
-    return WORK_VECTORS + basis + outer_work_vectors(nested) + nested * 2 * SMALLEST_BASIS
-
-
 def allot(settings: Settings, room: float, vector_bytes: int, *, hermitian: bool, nested: int) -> Allowance:
     """What fits in `room` bytes. The basis comes first: a restart costs more than a smaller U."""
-    vectors, fewest = int(room // max(vector_bytes, 1)), fewest_vectors(settings, nested=nested)
-    if vectors < fewest:
+    if room < (least := least_bytes(settings, vector_bytes, nested=nested)):
         advice = "Lower steps or recycle, or use more ranks" if settings.steps else "Use more ranks"
         raise InputError(
-            f"the problem does not fit in memory: a rank needs at least {spell_bytes(fewest * vector_bytes - room)} "
+            f"the problem does not fit in memory: a rank needs at least {spell_bytes(least - room)} "
             f"more than its budget. {advice}, or raise `memory` in [solver] if the machine has it."
         )
-    spare, k = vectors - WORK_VECTORS - outer_work_vectors(nested), settings.most_recycled
+    k = settings.most_recycled
     if settings.steps:
         return Allowance(settings.steps + 1, k)
+    floor = min(_SMALL_SHARE * (room - least), _TRIDIAGONAL_BYTES * MOST_STEPS**2)
+    spare = int((room - floor) // max(vector_bytes, 1)) - WORK_VECTORS - outer_work_vectors(nested)
     outer = min(_LONGEST_OUTER_CYCLE, max(SMALLEST_BASIS, spare // (2 + 2 * nested))) if nested else 0
     spare -= 2 * outer * nested
     longest = MOST_STEPS if hermitian else LONGEST_CYCLE
     wanted = min(settings.max_basis or longest + 3, settings.max_steps + 3)
     k = min(k, max(spare - min(wanted, _USEFUL_BASIS), 0) // 2)
-    return Allowance(min(wanted, spare - 2 * k), k, outer)
+
+    def small_beside(basis: int) -> float:
+        return room - (WORK_VECTORS + outer_work_vectors(nested) + 2 * outer * nested + 2 * k + basis) * vector_bytes
+
+    sizes = range(min(wanted, SMALLEST_BASIS), min(wanted, spare - 2 * k) + 1)
+    fitting = bisect.bisect(
+        sizes, 0.0, key=lambda basis: small_bytes(min(basis, LONGEST_CYCLE) + k) - small_beside(basis)
+    )
+    basis = sizes.start + max(fitting - 1, 0)
+    return Allowance(basis, k, outer, small_beside(basis) + RESERVE // 2)

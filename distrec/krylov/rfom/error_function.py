@@ -33,12 +33,13 @@ class ByLargerMatrix:
 
     keeps_vectors = False
 
-    def __init__(self, problem: Transform) -> None:
+    def __init__(self, problem: Transform, largest: int) -> None:
         self._problem, self._G, self._coupling = problem, np.zeros((0, 0)), 0.0
+        self._largest = min(largest, _LARGEST_MATRIX)
 
     @property
     def full(self) -> bool:
-        return len(self._G) >= _LARGEST_MATRIX
+        return len(self._G) >= self._largest
 
     def correct(self, arnoldi: Arnoldi, small: SmallMatrix, kept: int, target: float) -> tuple[Array, float, float]:
         before = len(self._G)

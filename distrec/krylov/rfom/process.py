@@ -6,6 +6,7 @@ from dataclasses import replace
 from distrec.arrays import Array
 from distrec.krylov.bases.arnoldi import Arnoldi, ShiftedResidual
 from distrec.krylov.bases.lanczos import Lanczos
+from distrec.krylov.policy.memory import Allowance
 from distrec.krylov.policy.records import Test
 from distrec.krylov.policy.schedule import Schedule
 from distrec.krylov.polynomial.transform import Transform
@@ -14,6 +15,7 @@ from distrec.krylov.rfom.error_estimate import PRODUCT_ERROR, Approximation, app
 from distrec.krylov.rfom.projection import Augmented, Projection
 from distrec.krylov.rfom.recycled_space import RecycledSpace
 from distrec.krylov.rfom.restart import Restarted
+from distrec.krylov.settings import Settings
 
 
 class Process:
@@ -37,13 +39,17 @@ class Process:
         storage: Array,
         space: RecycledSpace | None,
         schedule: Schedule,
-        max_steps: int,
+        settings: Settings,
+        allowance: Allowance,
     ) -> None:
-        self._problem, self._storage, self._schedule, self._max_steps = problem, storage, schedule, max_steps
+        self._problem, self._storage, self._schedule, self._allowance = problem, storage, schedule, allowance
+        self._max_steps = max_steps = settings.most_steps
+        if problem.B.hermitian and (settings.uses_quadrature or problem.g.needs_entries):
+            self._max_steps = max_steps = min(max_steps, allowance.dense_steps)
         self.space, self.residual, self._least_error = space, math.inf, math.inf
         self.recycled_test_is_due, self._first_cycle_rounding = False, 0.0
         self._took_rough_steps = False
-        last = int(min(schedule.arnoldi_steps, max_steps, len(storage) - 1))
+        last = int(min(schedule.arnoldi_steps, max_steps, len(storage) - 1, allowance.dense_steps))
         if problem.B.hermitian and last < max_steps:
             last = min(last, Lanczos.last_handover(storage))
         self._arnoldi = Arnoldi(problem.B, start, storage[: last + 1])
@@ -75,9 +81,9 @@ class Process:
             if not self._problem.B.hermitian:
                 if self._took_rough_steps:  # the restarts' own estimate assumes double precision
                     self._first_cycle_rounding = approximate(self._problem, Projection(arnoldi)).rounding
-                self._restarted = Restarted(self._problem, arnoldi, self._max_steps)
+                self._restarted = Restarted(self._problem, arnoldi, self._max_steps, self._allowance.dense_steps)
                 return
-            self._krylov = Lanczos(arnoldi, self._storage, self._max_steps)
+            self._krylov = Lanczos(arnoldi, self._storage, self._max_steps, self._allowance.tridiagonal_steps)
 
         self._choose_precision()
         space = self.space if self._krylov is arnoldi else None

@@ -25,8 +25,8 @@ class RecycledSpace:
     buffer : ndarray
         U, then C, then any room for them to grow.
     drift : ndarray
-        Updates form C without products with A, so its rounding errors grow. With this k x k matrix,
-        |drift z| models |(C - A U) z| in units of the rounding error of one product.
+        Updates form C without products with A, so its rounding errors grow. With this upper triangular
+        matrix, |drift z| models |(C - A U) z| in units of the rounding error of one product.
     """
 
     comm: Communicator

@@ -31,10 +31,10 @@ class Restarted:
         In all cycles so far.
     """
 
-    def __init__(self, problem: Transform, arnoldi: Arnoldi, max_steps: int) -> None:
+    def __init__(self, problem: Transform, arnoldi: Arnoldi, max_steps: int, largest_matrix: int) -> None:
         self._problem, self._arnoldi, self._max_steps = problem, arnoldi, max_steps
         g = problem.g
-        self._error = ByQuadrature(problem) if g.has_singularity else ByLargerMatrix(problem)
+        self._error = ByQuadrature(problem) if g.has_singularity else ByLargerMatrix(problem, largest_matrix)
         self._last: Approximation | None = None
         self._kept = 0
         self._progress = (0, math.inf)

@@ -16,6 +16,7 @@ class Stencil:
         diagonal: float,
         fugacity: float,
         lower_sign: float,
+        tile: int,
         /,
     ) -> Stencil: ...
     def face_bytes(self) -> tuple[int, ...]: ...

@@ -4,13 +4,14 @@ import functools
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from distrec.arrays import Array
-from distrec.lattice.dirac import simd
+from distrec.lattice.dirac import selfcheck, simd
 from distrec.lattice.dirac.clover import clover_term
 from distrec.lattice.dirac.engine import Engine
 from distrec.lattice.dirac.kernel import Kernel, PackedLinks
 from distrec.lattice.dirac.lanes import Lanes, choose_halvings
-from distrec.lattice.dirac.selfcheck import FaceCheck
 from distrec.lattice.gauge.field import GaugeField
 
 # With a larger mass, csw or exp(mu), the products of a polynomial could overflow in single precision.
@@ -18,21 +19,24 @@ _LARGEST_IN_SINGLE = 1e4
 
 
 class Hopping:
-    """Engines that have passed their checks on these very links. All methods are collective.
+    """Engines that have passed their checks at every site of these very links. All methods are collective.
 
     Attributes
     ----------
     matvecs : int
         The applications so far, at any mass and in either precision.
+    faults : list of str
+        A sentence for each kernel that was passed over, because it failed a check.
     """
 
     def __init__(self, gauge: GaugeField, mass: float, mu: float, csw: float = 0) -> None:
         self.block, self.mu, self.csw, self.matvecs = gauge.block, mu, csw, 0
+        self._mass, self._specimen, self.faults = mass, selfcheck.Specimen(gauge.block), list[str]()
         clover = clover_term(gauge, csw) if csw else None
-        self._mass, self._check = mass, FaceCheck(gauge, mass, mu, clover)
-        double = self._checked_engine(lambda kernel: kernel.real_bytes == 8, lambda: (gauge.links, clover))
+        exact = self._specimen.image(gauge, mass, mu, clover)
+        double = self._checked_engine(lambda kernel: kernel.real_bytes == 8, lambda: (gauge.links, clover), exact)
         if double is None:
-            raise simd.none_left(self.block.comm)
+            raise simd.none_left(self.faults)
         self.double = double
 
     @functools.cached_property
@@ -44,6 +48,7 @@ class Hopping:
         return self._checked_engine(
             lambda kernel: kernel.real_bytes == 4 and kernel.lanes in (lanes, 2 * lanes),
             lambda: (links.unpacked(), links.unpacked_clover()),
+            self._image_by(self.double),
         )
 
     def close(self) -> None:
@@ -51,9 +56,9 @@ class Hopping:
             engine.close()
 
     def _checked_engine(
-        self, suits: Callable[[Kernel], bool], links: Callable[[], tuple[Array, Array | None]]
+        self, suits: Callable[[Kernel], bool], links: Callable[[], tuple[Array, Array | None]], exact: Array
     ) -> Engine | None:
-        """One with the widest suitable kernel that gives the formula's Q, through the real halo."""
+        """One with the widest suitable kernel that gives the specimen's `exact` image, through the real halo."""
 
         def lanes_for(kernel: Kernel) -> Lanes:
             return Lanes(self.block.extents, choose_halvings(self.block, kernel.lanes))
@@ -63,9 +68,16 @@ class Hopping:
 
         def build(kernel: Kernel) -> Engine | None:
             engine = Engine(self.block, PackedLinks(kernel, lanes_for(kernel), *links()), self.mu)
-            if self._check.holds(functools.partial(engine.times_field, engine.stencil(self._mass, gamma5=True))):
+            # Links that are not finite are the user's mistake, which the solver will name.
+            right = all(map(selfcheck.agree, self._image_by(engine), exact)) or not np.isfinite(exact).all()
+            if all(self.block.comm.gather(right)):
                 return engine
             engine.close()
             return None
 
-        return simd.choose(self.block.comm, fits, build)
+        engine, faults = simd.choose(self.block.comm, fits, build)
+        self.faults += faults
+        return engine
+
+    def _image_by(self, engine: Engine) -> Array:
+        return engine.times_field(engine.stencil(self._mass, gamma5=True), self._specimen.field())

@@ -1,12 +1,13 @@
 """Checks of the compiled stencil against the formula, on the processor that is about to run it.
 
 A compiler can turn correct source into wrong machine code, and a wrong operator gives a wrong result that
-looks converged. Each check takes milliseconds.
+looks converged. `first_fault` takes every branch of a kernel on a small block, and `Specimen` sees every site of
+the real one.
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -35,14 +36,14 @@ _CALLS = (
 
 def first_fault(kernel: Kernel) -> str | None:
     """What a kernel gets wrong on a small block, or None."""
-    return next((variant for variant, found, exact in _trials(kernel) if not _agree(found, exact)), None)
+    return next((variant for variant, found, exact in _trials(kernel) if not agree(found, exact)), None)
 
 
 def _trials(kernel: Kernel) -> Iterator[tuple[str, Array, Array]]:
     """A name, a result and the formula's result, for each way in which a kernel can be called.
 
-    Each direction is tried whole and cut into lanes, with and without a halo and a clover term. The block is its
-    own neighbour, so what it packs is also what it has to unpack.
+    Each direction is tried whole and cut into lanes, with and without a halo and a clover term, in one tile and in
+    several. The block is its own neighbour, so what it packs is also what it has to unpack.
     """
     links, blocks, *fields = _small_problem()
     bits = kernel.lanes.bit_length() - 1
@@ -51,18 +52,21 @@ def _trials(kernel: Kernel) -> Iterator[tuple[str, Array, Array]]:
         plain, improved = PackedLinks(kernel, lanes, links), PackedLinks(kernel, lanes, links, blocks)
         x, y, Dx, Qx, gamma5_x, Cx, gamma5_Cx, odd = (lanes.arranged(field, kernel.dtype) for field in fields)
         out, total = aligned_empty((2, x.size), kernel.dtype)
-        for split, stream, packed in [
-            *itertools.product((False, True), (False, True), [plain]),
-            (True, True, improved),
+        for split, stream, tile, packed in [
+            (False, False, 1, plain),
+            (False, True, None, plain),
+            (True, False, 3, plain),
+            (True, True, 1, plain),
+            (True, True, None, improved),
         ]:
             gamma5 = (split + stream + first) % 2 == 0
             image, diagonal = (Qx, (4 + _MASS) * gamma5_x) if gamma5 else (Dx, (4 + _MASS) * x)
             if packed is improved:
                 image, diagonal = np.add([image, diagonal], gamma5_Cx if gamma5 else Cx)
-            stencil = packed.stencil([split] * 4, _MASS, _MU, gamma5=gamma5, stream=stream)
+            stencil = packed.stencil([split] * 4, _MASS, _MU, gamma5=gamma5, stream=stream, tile=tile)
             halo = aligned_empty((2 * sum(stencil.face_bytes()) // x.itemsize,), kernel.dtype)
             name = ("a halo" if split else "no halo") + " and streaming stores" * stream
-            name += " and a clover term" * (packed is improved)
+            name += " and a clover term" * (packed is improved) + " and small tiles" * bool(tile)
             for term, adds_old, sums, parity in _CALLS:
                 out[...], total[...], halo[...] = y, y, np.nan
                 added = {None: None, "x": x, "y": y, "out": out}[term]
@@ -87,55 +91,66 @@ def _small_problem() -> tuple[Array, ...]:
     return links, C, x, y, Dx, G5 @ Dx, G5 @ x, Cx, G5 @ Cx, np.indices(x.shape)[:4].sum(axis=0) % 2
 
 
-class FaceCheck:
-    """Q times a test field by the formula, at a few sites of this rank's block. Creating one is collective.
+class Specimen:
+    """A test field on this rank's block, whose product with Q is cheap by the formula.
 
-    The sites have the first, middle or last coordinate in each direction, so they cover every face, edge and
-    corner. The test field is known in closed form, so the formula needs no halo of it.
+    It is f(n) chi, with one spinor chi and f(n) = f_x(x) f_y(y) f_z(z) f_t(t). A hop is then a number times a fixed
+    linear function of the link, and a matrix product takes that function of all links at once.
     """
 
-    def __init__(self, gauge: GaugeField, mass: float, mu: float, blocks: Array | None = None) -> None:
-        self._block = block = gauge.block
+    def __init__(self, block: Decomposition) -> None:
         rng = np.random.default_rng(0)
-        self._factors = [_random(rng, extent, 4, 3) for extent in block.lattice]
-        sample = [np.array([0, extent // 2, extent - 1]) for extent in block.extents]
-        self._here = np.ix_(*sample[::-1])
+        self._block, self._chi = block, _random(rng, 4, 3)
+        self._factors = [_random(rng, extent) for extent in block.lattice]
+
+    def field(self) -> Array:
+        return self._f() * self._chi
+
+    def image(self, gauge: GaugeField, mass: float, mu: float, blocks: Array | None) -> Array:
+        """Q times the field, with these packed blocks of a clover term. Collective."""
+        chi, no_link = self._chi, np.zeros((3, 3))
         with np.errstate(all="ignore"):
-            exact = (4 + mass) * self._field(sample)
-            exact += 0 if blocks is None else clover.apply(blocks[self._here], self._field(sample))
+            image = (4 + mass) * self.field()
+            if blocks is not None:
+                image += _scaled(
+                    self._f(), _linear(lambda C: clover.apply(C, np.broadcast_to(chi, (len(C), 4, 3))), blocks, (2, 18))
+                )
             for nu in DIRECTIONS:
                 U = gauge.direction(nu)
-                behind = U[np.ix_(*(sample[other] - (other == nu) for other in DIRECTIONS[::-1]))]
-                if block.grid[nu] > 1:
-                    ranks = block.neighbour(nu, 1), block.neighbour(nu, -1)
-                    face = block.comm.exchange(behind.take([0], 3 - nu), *ranks)
-                    behind[(*[slice(None)] * (3 - nu), sample[nu] == 0)] = face
-                exact += formula.hops(
-                    nu, mu, U[self._here], self._field(sample, nu, 1), behind, self._field(sample, nu, -1)
-                )
-            self._exact = formula.GAMMA5 @ exact
+                forward = functools.partial(formula.hops, nu, mu, psi_ahead=chi, U_behind=no_link, psi_behind=chi)
+                backward = functools.partial(formula.hops, nu, mu, no_link, chi, psi_behind=chi)
+                image += _scaled(self._f(ahead_in=nu), _linear(forward, U, (3, 3)))
+                image += self._block.shift(_scaled(self._f(), _linear(backward, U, (3, 3))), nu, -1)
+            image *= formula.GAMMA5.diagonal()[:, None]
+        return image
 
-    def holds(self, apply: Callable[[Array], Array]) -> bool:
-        """Whether `apply`, from fields to fields, agrees on all ranks. Collective."""
-        with np.errstate(all="ignore"):
-            found = apply(self._field([np.arange(extent) for extent in self._block.extents]))[self._here]
-            # Links that are not finite are the user's mistake, which the solver will name.
-            right = not np.isfinite(self._exact).all() or _agree(found, self._exact)
-        return all(self._block.comm.gather(right))
-
-    def _field(self, sites: list[Array], nu: int = 0, step: int = 0) -> Array:
-        """The test field on a grid of local coordinates, moved by `step` in direction nu."""
+    def _f(self, ahead_in: int | None = None) -> Array:
+        """f at each site, or at the next one in some direction, with two more axes."""
         block = self._block
         x, y, z, t = (
-            self._factors[mu][(block.origin[mu] + sites[mu] + step * (mu == nu)) % block.lattice[mu]]
-            for mu in DIRECTIONS
+            np.roll(factor, -(mu == ahead_in))[block.slices[3 - mu]] for mu, factor in enumerate(self._factors)
         )
-        return t[:, None, None, None] * (z[:, None, None] * (y[:, None] * x))
+        return (t[:, None, None, None] * (z[:, None, None] * (y[:, None] * x)))[..., None, None]
+
+
+def _linear(function: Callable[[Array], Array], items: Array, shape: Sequence[int]) -> Array:
+    """A real-linear function to spinors, of each site's item of this shape, from its values on a basis."""
+    width = 2 * math.prod(shape)
+    values = np.ascontiguousarray(function(np.eye(width).view(complex).reshape(width, *shape)))
+    items = items if items.strides[-1] == items.itemsize else items.copy()
+    products = items.view(float).reshape(-1, width) @ values.view(float).reshape(width, -1)
+    return products.view(complex).reshape(*items.shape[:4], 4, 3)
+
+
+def _scaled(factor: Array, field: Array) -> Array:
+    return np.multiply(field, factor, out=field)
 
 
 def _random(rng: np.random.Generator, *shape: int) -> Array:
     return rng.uniform(0.5, 1.5, shape) * np.exp(2j * np.pi * rng.random(shape))
 
 
-def _agree(found: Array, exact: Array) -> bool:
-    return bool(np.abs(found - exact).max() <= _TOLERANCE * np.finfo(found.dtype).eps * np.abs(exact).max())
+def agree(found: Array, exact: Array) -> bool:
+    """Whether two arrays are equal but for the rounding errors of the first's precision."""
+    with np.errstate(all="ignore"):
+        return bool(np.abs(found - exact).max() <= _TOLERANCE * np.finfo(found.dtype).eps * np.abs(exact).max())

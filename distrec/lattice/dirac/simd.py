@@ -11,53 +11,46 @@ from distrec.comm.communicator import Communicator
 from distrec.errors import InputError, KernelError, KernelWarning
 from distrec.lattice.dirac import _stencil, selfcheck
 from distrec.lattice.dirac.kernel import Kernel
-from distrec.lattice.gauge import su3
 
 T = TypeVar("T")
 
-# The kernels that this process has given up, each with the reason.
-_rejected: dict[Kernel, str] = {}
 
+def choose(
+    comm: Communicator, suits: Callable[[Kernel], bool], build: Callable[[Kernel], T | None]
+) -> tuple[T | None, list[str]]:
+    """What `build` makes of the first suitable kernel that is right on all ranks, and the faults of those before it.
 
-def choose(comm: Communicator, suits: Callable[[Kernel], bool], build: Callable[[Kernel], T | None]) -> T | None:
-    """What `build` makes of the first suitable kernel that is right on all ranks, or None. Collective.
-
-    `build` is collective too, and returns None on all ranks if its product through the real halo is wrong on any.
+    `build` returns None on all ranks if its product on the real lattice is wrong on any. That may be due to this
+    operator alone, so the next one tries the kernel again. Collective.
     """
     with comm.shared_errors():
         mine = _candidates()
-    everyones, known, built = comm.gather(mine), faults(comm), None
+    everyones, built, faults = comm.gather(mine), None, []
     for kernel in (kernel for kernel in everyones[0] if suits(kernel) and all(kernel in own for own in everyones)):
-        if all(comm.gather(_is_sound(kernel))):
-            if built := build(kernel):
-                break
-            _rejected[kernel] = "on the faces of the real lattice"
-    for fault in faults(comm):
-        if comm.rank == 0 and fault not in known:
-            warnings.warn(fault, KernelWarning, stacklevel=1)
-    return built
+        fault = next(filter(None, comm.gather(_first_fault(kernel))), None)
+        if not fault and (built := build(kernel)):
+            break
+        faults.append(
+            f"The stencil's {kernel.path} path is not used for {kernel.lanes} lanes in {kernel.precision} precision: "
+            f"{fault or 'its product on the real lattice differs from the formula'}."
+        )
+    for fault in faults if comm.rank == 0 else ():
+        warnings.warn(fault, KernelWarning, stacklevel=1)
+    return built, faults
 
 
-def none_left(comm: Communicator) -> KernelError:
-    """Collective."""
-    advice = "No SIMD path is left, so nothing can be computed. Build distrec with another compiler."
-    return KernelError(" ".join([*faults(comm), advice]))
+def none_left(faults: list[str]) -> KernelError:
+    advice = (
+        "No SIMD path is left, so nothing can be computed. Build distrec with another compiler, or if one rank "
+        "alone works, with another MPI or PETSc."
+    )
+    return KernelError(" ".join([*faults, advice]))
 
 
-def path_in_use(comm: Communicator) -> str:
+def widest_path(comm: Communicator) -> str:
     """The widest that is sound in double precision on all ranks, or "none". Collective."""
     with warnings.catch_warnings(action="ignore", category=KernelWarning):
-        return choose(comm, lambda kernel: kernel.real_bytes == 8, lambda kernel: kernel.path) or "none"
-
-
-def faults(comm: Communicator) -> list[str]:
-    """A sentence for each kernel that some rank has given up. Collective."""
-    reasons = {kernel: reason for rejected in comm.gather(_rejected)[::-1] for kernel, reason in rejected.items()}
-    return [su3.PRODUCT_FAULT] * (not all(comm.gather(su3.compiled_product_is_sound()))) + [
-        f"The stencil's {kernel.path} path is not used for {kernel.lanes} lanes in {kernel.precision} precision: "
-        f"its machine code gave a wrong product {reason}."
-        for kernel, reason in reasons.items()
-    ]
+        return choose(comm, lambda kernel: kernel.real_bytes == 8, lambda kernel: kernel.path)[0] or "none"
 
 
 def _candidates() -> list[Kernel]:
@@ -69,12 +62,8 @@ def _candidates() -> list[Kernel]:
     return [Kernel(*kernel) for kernel in _stencil.KERNELS[paths.index(first) :]]
 
 
-def _is_sound(kernel: Kernel) -> bool:
-    if fault := _first_fault(kernel):
-        _rejected[kernel] = f"on {socket.gethostname()}, with {fault}"
-    return kernel not in _rejected
-
-
 @functools.cache
 def _first_fault(kernel: Kernel) -> str | None:
-    return selfcheck.first_fault(kernel)
+    """The trial depends on no operator, so its outcome holds for the whole process."""
+    variant = selfcheck.first_fault(kernel)
+    return variant and f"its machine code gave a wrong product on {socket.gethostname()}, with {variant}"

@@ -1,6 +1,5 @@
 """The Wilson-Dirac operator with chemical potential, over the compiled stencil."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,18 @@ from distrec.comm import petsc
 from distrec.comm.decomposition import Decomposition
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
+from distrec.fixed import Fixed
 from distrec.lattice.dirac import clover, formula
 from distrec.lattice.dirac.hopping import Hopping
 from distrec.lattice.dirac.lanes import Lanes
 from distrec.lattice.dirac.matrix import DiracMatrix
-from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.dirac.parameters import Parameters
+from distrec.lattice.gauge.field import GaugeField, checked_gauge
 from distrec.lattice.gauge.smearing import smeared
+from distrec.validation import Real, converted, validate
 
 _TIME = 3
-_LARGEST_MU = 100
+_DERIVED = ("block", "comm", "cost", "global_size", "hermitian", "identity", "layout", "shape", "size")
 
 
 class SpinorLayout(Layout):
@@ -36,11 +38,11 @@ class SpinorLayout(Layout):
         return self._lanes.arranged(field, dtype)
 
 
-class WilsonOperator:
+class WilsonOperator(Fixed):
     """The Wilson-Dirac operator D with chemical potential, or Q = Gamma5 D, on the ranks of a gauge field.
 
     ``operator @ psi`` applies it to this rank's block of a spinor field, of shape (t, z, y, x, 4, 3).
-    Creating, applying and closing it are collective.
+    Creating, applying and closing it are collective. Its parameters cannot be changed afterwards.
 
     Parameters
     ----------
@@ -49,7 +51,7 @@ class WilsonOperator:
     mass, kappa : float
         Give one of them: mass = 1/(2 kappa) - 4.
     mu : float, optional
-        The chemical potential.
+        The chemical potential, a real number.
     csw : float, optional
         The coefficient of the clover term.
     smear : dict, optional
@@ -84,33 +86,25 @@ class WilsonOperator:
         form: str = "Q",
         copy: bool = True,
     ) -> None:
-        if (mass is None) == (kappa is None) or kappa == 0:
-            raise InputError("give either mass or a non-zero kappa.")
-        self.mass = float(1 / (2 * kappa) - 4 if kappa else mass)  # type: ignore[arg-type]
-        if not (math.isfinite(self.mass) and abs(mu) < _LARGEST_MU):
-            raise InputError(f"mass = {self.mass} and mu = {mu}: both must be finite, and |mu| below {_LARGEST_MU}.")
-        if boundary not in ("antiperiodic", "periodic") or form not in ("Q", "Q2", "D"):
-            raise InputError(
-                f'boundary = {boundary!r} and form = {form!r}: expected "antiperiodic" or "periodic", '
-                'and "Q", "Q2" or "D".'
-            )
-        if not isinstance(csw, int | float | np.integer | np.floating) or not math.isfinite(csw):
-            raise InputError(f"csw must be a finite real number, not {csw!r}.")
-        self.mu, self.csw, self.boundary, self.form = mu, float(csw), boundary, form
+        given = {"mass": mass, "kappa": kappa, "mu": mu, "csw": csw, "boundary": boundary, "form": form}
+        valid, gauge = validate(Parameters, given, "WilsonOperator"), checked_gauge(gauge)
+        self.mass, self.mu, self.csw = valid.bare_mass, valid.mu, valid.csw
+        self.boundary, self.form = valid.boundary, valid.form
         self.block = block = gauge.block
         self.identity = object()  # stands for this operator without keeping its links alive
 
         if smear is not None:
             gauge = smeared(gauge, smear)
-        elif copy and boundary == "antiperiodic":
+        elif copy and self.boundary == "antiperiodic":
             gauge = GaugeField(block, gauge.links.copy())
-        if boundary == "antiperiodic":
+        if self.boundary == "antiperiodic":
             gauge.direction(_TIME)[block.coordinate(_TIME) == block.lattice[_TIME] - 1] *= -1
-        self._hopping = Hopping(gauge, self.mass, mu, self.csw)
+        self._hopping = Hopping(gauge, self.mass, self.mu, self.csw)
         self.comm, self.layout = block.comm, SpinorLayout(block, self._hopping.double.lanes)
         self.shape, self.size, self.global_size = self.layout.shape, self.layout.size, self.layout.global_size
-        self._matrix = DiracMatrix(self._hopping, self._hopping.double, self.mass, form)
+        self._matrix = DiracMatrix(self._hopping, self._hopping.double, self.mass, self.form)
         self.hermitian, self.cost = self._matrix.hermitian, self._matrix.cost
+        self._fix(*given, "gauge", "smear", "dtype", *_DERIVED)
 
     @property
     def matvecs(self) -> int:
@@ -135,7 +129,7 @@ class WilsonOperator:
 
     def dirac(self, mass: float) -> DiracMatrix:
         """D at another mass, on the same links. Its products count as this operator's."""
-        return self._matrix.at_mass(mass, "D")
+        return self._matrix.at_mass(converted(Real, mass, "mass"), "D")
 
     def times_gamma5(self, vector: Array) -> None:
         """Multiply a vector in the stencil's order by Gamma5, in place."""
@@ -184,6 +178,10 @@ class WilsonOperator:
     def close(self) -> None:
         """Release the halo's PETSc objects."""
         self._hopping.close()
+
+    def _kernel_facts(self) -> tuple[str, list[str]]:
+        """The stencil's SIMD path, and a sentence for each kernel that failed a check."""
+        return self._hopping.double.links.kernel.path, self._hopping.faults
 
     def _gauge(self) -> GaugeField:
         """A copy of the links that the stencil uses: smeared, and with the boundary's sign."""

@@ -2,11 +2,13 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.decomposition import DIRECTIONS, Decomposition
+from distrec.errors import InputError
 from distrec.lattice.gauge.su3 import times
 
 _TIME = 3
@@ -62,3 +64,12 @@ class GaugeField:
         """The mean of Re tr U_mu(n) / 3. Collective."""
         total = sum(self.links[..., i, i].real.sum() for i in range(3))
         return float(self.block.comm.sum(total)) / (12 * self.block.global_volume)
+
+
+def checked_gauge(gauge: Any) -> GaugeField:
+    """A user's argument, with its links in double precision."""
+    if not isinstance(gauge, GaugeField):
+        raise InputError(f"gauge is a {type(gauge).__name__}, but has to be a GaugeField. read_gauge makes one.")
+    if np.shape(gauge.links) != (shape := (*gauge.block.shape, 4, 3, 3)):
+        raise InputError(f"the links have shape {np.shape(gauge.links)}, but this rank's block needs {shape}.")
+    return GaugeField(gauge.block, np.asarray(gauge.links, np.complex128))

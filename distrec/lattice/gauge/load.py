@@ -12,16 +12,16 @@ import numpy as np
 from distrec.arrays import Array, aligned_empty
 from distrec.comm import files, npy
 from distrec.comm.communicator import Communicator
-from distrec.comm.decomposition import Decomposition
+from distrec.comm.decomposition import DIRECTIONS, Decomposition
 from distrec.comm.launch import limit_blas_threads, shares_node, world
 from distrec.comm.layout import Layout
 from distrec.errors import GaugeFileWarning, InputError
 from distrec.lattice.gauge import verify
 from distrec.lattice.gauge.field import GaugeField
-from distrec.lattice.gauge.formats import checksums, detect, milc, openqcd
+from distrec.lattice.gauge.formats import array, checksums, detect, milc, openqcd
 from distrec.lattice.gauge.formats.description import Description, Hints
 from distrec.lattice.gauge.formats.links import widen
-from distrec.validation import validate
+from distrec.validation import Extents, converted, validate
 
 _CHECKSUMS: dict[str, type[checksums.Checksum]] = {
     "nersc": checksums.Nersc,
@@ -62,13 +62,14 @@ def read_gauge(
     Parameters
     ----------
     source : path or ndarray
-        A file in any format of docs/formats.md, or a whole field of shape (T, Z, Y, X, 4, 3, 3).
+        A file in any format of docs/formats.md, or a whole field of shape (T, Z, Y, X, 4, 3, 3) or
+        (4, T, Z, Y, X, 3, 3).
     comm : mpi4py.MPI.Comm, optional
         The ranks to split the field over. By default all ranks of the run.
     grid : sequence of int, optional
         The ranks in the directions (x, y, z, t). Chosen by default.
     **hints
-        `lattice`, `format` or `record`, as in a job file, for a file that is ambiguous.
+        `lattice`, `format`, `record` or `directions`, as in a job file, for a source that is ambiguous.
 
     Returns
     -------
@@ -87,13 +88,15 @@ def read_gauge(
     ranks = world() if comm is None else Communicator(comm)
     if shares_node(ranks):
         limit_blas_threads(ranks)
+    valid, grid = validate(Hints, hints, "read_gauge"), None if grid is None else converted(Extents, grid, "grid")
     if isinstance(source, np.ndarray):
-        detect.check_array(source.shape, source.dtype.str, "the array")
-        block = Decomposition(ranks, source.shape[3::-1], grid)
-        gauge = GaugeField(block, source[block.slices].astype(np.complex128, order="C"))
-        name, notes = "the array", list(filter(None, [verify.verify_su3(gauge, "the array")]))
+        array.check(source.shape, source.dtype, name := "the array")
+        links, doubt = array.in_our_order(source, valid, name)
+        block = Decomposition(ranks, links.shape[3::-1], grid)
+        gauge = GaugeField(block, links[block.slices].astype(np.complex128, order="C"))
+        notes = list(filter(None, [doubt, verify.verify_su3(gauge, name)]))
     else:
-        loaded = load(ranks, Path(source), validate(Hints, hints, "read_gauge"), grid)
+        loaded = load(ranks, Path(source), valid, grid)
         name, gauge, notes = str(source), loaded.gauge, loaded.notes
     for note in notes if ranks.rank == 0 else ():
         warnings.warn(f"{name}: {note}.", GaugeFileWarning, stacklevel=2)
@@ -131,15 +134,16 @@ def read_links(block: Decomposition, file: Description) -> Loaded:
     checksum = _CHECKSUMS.get(file.format, checksums.NoChecksum)()
     if file.format == "openqcd":
         openqcd.read_openqcd(file, block, gauge.links)
-    elif file.fortran_order:
+    elif file.direction_first or file.fortran_order:
         header = block.comm.on_root(lambda: npy.read_header(file.path))
-        gauge.links[...] = npy.read(Layout(block.comm, block.region, (4, 3, 3)), header)
+        for index, part in enumerate(map(gauge.direction, DIRECTIONS) if file.direction_first else [gauge.links]):
+            part[...] = npy.read(Layout(block.comm, block.region, part.shape[4:]), header, index)
     else:
         for t, (stored, sites) in enumerate(_slabs(block, file)):
             checksum.add(stored, sites)
             widen(stored[..., ::-1, :, :, :] if file.format == "ddalphaamg" else stored, gauge.links[t])
 
-    sums, notes = checksum.total(block.comm), []
+    sums, notes = checksum.total(block.comm), [file.note] if file.note else []
     holds = bool(file.checksum) and sums == file.checksum
     if file.checksum and not holds:
         found, stated = map(checksums.spell_sums, (sums, file.checksum))

@@ -1,5 +1,6 @@
 """New gauge fields from a given one: repeated over a larger lattice, or slightly perturbed."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,28 +8,58 @@ import numpy as np
 from distrec import noise
 from distrec.arrays import Array
 from distrec.comm.decomposition import Decomposition
+from distrec.comm.region import row_range
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.su3 import dagger
 
 
-def tiled(gauge: GaugeField, block: Decomposition) -> GaugeField:
+def grid_of_tile(stored: Sequence[int], block: Decomposition) -> tuple[int, ...]:
+    """The ranks to split a tile over so that its blocks are about as large as these. Each then needs only a few."""
+    return tuple(min(-(-p * n // whole), n) for n, whole, p in zip(stored, block.lattice, block.grid, strict=True))
+
+
+def tiled(gauge: GaugeField | None, block: Decomposition) -> GaugeField:
     """The periodic continuation of a field to a larger lattice. Collective on the ranks of `block`.
 
-    The field is either split over the same ranks, or whole on each.
+    The field is split over the first of those ranks, and is None on the others.
     """
-    period, comm = gauge.block.global_shape, gauge.block.comm
-
-    def overlap(wanted: Sequence[slice], held: Sequence[slice]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        """The sites that one block takes from another, as indices into each."""
-        images = [np.arange(w.start, w.stop) % n for w, n in zip(wanted, period, strict=True)]
-        hits = [np.flatnonzero((h.start <= image) & (image < h.stop)) for image, h in zip(images, held, strict=True)]
-        return np.ix_(*hits), np.ix_(*(image[hit] - h.start for image, hit, h in zip(images, hits, held, strict=True)))
-
-    parts = [gauge.links[overlap(wanted, gauge.block.slices)[1]] for wanted in comm.gather(block.slices)]
-    links = np.empty((*block.shape, 4, 3, 3), np.complex128)
-    for held, part in zip(comm.gather(gauge.block.slices), comm.all_to_all(parts), strict=True):
-        links[overlap(block.slices, held)[0]] = part
+    comm = block.comm
+    period, grid = comm.agree(gauge and (gauge.lattice, gauge.block.grid)) or ((), ())
+    overlaps = list(map(_overlaps, block.lattice, block.grid, period, grid))
+    senders = _partners(overlaps, 0, comm.rank, block.grid, grid)
+    receivers = _partners(overlaps, 1, comm.rank, grid, block.grid) if gauge else {}
+    pieces = {rank: np.empty((*np.broadcast(*sites).shape, 4, 3, 3), complex) for rank, sites in senders.items()}
+    comm.trade(receivers, lambda rank: gauge.links[receivers[rank]] if gauge else np.empty(0), pieces)
+    links = np.empty((*block.shape, 4, 3, 3), complex)
+    for rank, sites in senders.items():
+        links[sites] = pieces.pop(rank)
     return GaugeField(block, links)
+
+
+def _overlaps(extent: int, ranks: int, period: int, holders: int) -> tuple[Array, Array]:
+    """For each coordinate along one direction, its block and its place there: in the large lattice, and in the tile."""
+
+    def located(coordinates: Array, n: int, parts: int) -> Array:
+        starts = np.array([row_range(n, i, parts).start for i in range(parts)])
+        blocks = np.searchsorted(starts, coordinates, side="right") - 1
+        return np.array([blocks, coordinates - starts[blocks]])
+
+    return located(np.arange(extent), extent, ranks), located(np.arange(extent) % period, period, holders)
+
+
+def _partners(
+    overlaps: Sequence[tuple[Array, Array]], side: int, rank: int, grid: Sequence[int], other_grid: Sequence[int]
+) -> dict[int, tuple[Array, ...]]:
+    """The ranks of the other side that have sites in common with this rank, and those sites' indices in its block."""
+    along = []
+    for sides, position in zip(overlaps, np.unravel_index(rank, grid, order="F"), strict=True):
+        (blocks, places), (others, _) = sides[side], sides[1 - side]
+        here = blocks == position
+        along.append([(other, places[here & (others == other)]) for other in np.unique(others[here])])
+    return {
+        int(np.ravel_multi_index(position, other_grid, order="F")): np.ix_(*places[::-1])
+        for position, places in (zip(*choice, strict=True) for choice in itertools.product(*along))
+    }
 
 
 def perturbed(gauge: GaugeField, delta: float, key: Sequence[int]) -> GaugeField:

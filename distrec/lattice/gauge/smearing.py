@@ -11,11 +11,11 @@ from pydantic import Field
 from distrec.arrays import Array
 from distrec.comm.decomposition import DIRECTIONS
 from distrec.errors import InputError
-from distrec.lattice.gauge.field import GaugeField
+from distrec.lattice.gauge.field import GaugeField, checked_gauge
 from distrec.lattice.gauge.formats.links import batches
 from distrec.lattice.gauge.staples import staples
 from distrec.lattice.gauge.su3 import dagger, times, unitary_part
-from distrec.validation import AnyCase, Count, Model, Real, validate
+from distrec.validation import AnyCase, Count, Model, Real, so_many, validate
 
 Weight = Annotated[Real, Field(ge=0, le=1)]
 
@@ -28,7 +28,7 @@ class Smearing(Model):
 
     kind: Annotated[Literal["stout", "nhyp"], AnyCase]
     rho: Weight | None = None
-    alpha: Annotated[tuple[Weight, ...], Field(min_length=3, max_length=3)] | None = None
+    alpha: Annotated[tuple[Weight, ...], so_many([3], "three weights")] | None = None
     steps: Count = 1
 
     @classmethod
@@ -74,7 +74,7 @@ def smeared(gauge: GaugeField, keys: Any) -> GaugeField:
     """A smeared copy, for a `Smearing` or a dict of its keys. Collective."""
     if not isinstance(keys, Smearing | Mapping):
         raise InputError(f'smear = {keys!r}: expected a dict such as {{"kind": "stout", "rho": 0.12, "steps": 3}}.')
-    return (keys if isinstance(keys, Smearing) else validate(Smearing, keys, "smear"))(gauge)
+    return (keys if isinstance(keys, Smearing) else validate(Smearing, keys, "smear"))(checked_gauge(gauge))
 
 
 def _stout(gauge: GaugeField, rho: float) -> GaugeField:

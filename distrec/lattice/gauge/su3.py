@@ -14,6 +14,13 @@ from distrec.lattice.gauge import _su3
 PRODUCT_FAULT = "The compiled product of links is not used: its machine code gave a wrong result."
 # A matrix whose singular values differ by this factor has no unitary part.
 _SINGULAR = 1e12
+# The singular values on which the projection is tried: distinct, equal in each way that its closed form treats apart,
+# on both sides of the condition at which it gives up, and singular. Their number is odd.
+_SINGULAR_VALUES = (
+    *((1.2, 1, 0.9), (1, 1, 1), (2, 2, 1), (2, 1, 1), (3e-3, 2e-3, 1e-3), (3.4, 1.5, 1)),
+    *((4.5, 2, 1), (1, 1, 1e-2), (1, 1e-3, 1e-5), (1, 0.5, 0), (0, 0, 0)),
+)
+_TRIED, _TOLERANCE = 16 * len(_SINGULAR_VALUES) + 15, 1e-13
 
 
 def dagger(u: Array) -> Array:
@@ -42,16 +49,30 @@ def unitary_part(x: float, a: Array, y: float, b: Array) -> Array:
 @functools.cache
 def compiled_product_is_sound() -> bool:
     """Whether its machine code, and the projection's, agree with NumPy on this processor. If not, NumPy takes over."""
-    a, b = np.random.default_rng(0).normal(size=(2, 5, 3, 6)).view(complex)
-    near_one = np.eye(3) + 0.1 * b
-    left, _, right = np.linalg.svd(0.1 * a + 2 * near_one)
-    gaps = [_compiled(_su3.project, a, near_one, 0.1, 2) - left @ right]
-    for daggers in itertools.product((False, True), repeat=2):
-        exact = (dagger(a) if daggers[0] else a) @ (dagger(b) if daggers[1] else b)
-        gaps.append(_compiled(_su3.multiply, a, b, *daggers) - exact)
-    if not (sound := bool(np.abs(gaps).max() < 1e-13)):
+    a, b = np.random.default_rng(0).normal(size=(2, _TRIED, 3, 6)).view(complex)
+    # A compiler may unroll a loop, and give its remainder and contiguous stacks code of their own.
+    stacks = [slice(None), slice(None, None, 2), *map(slice, range(1, 4))]
+    sound = all(_multiplies(a[part], b[part]) for part in stacks) and _projects(a, b)
+    if not sound:
         warnings.warn(PRODUCT_FAULT, KernelWarning, stacklevel=1)
     return sound
+
+
+def _multiplies(a: Array, b: Array) -> bool:
+    return all(
+        np.abs(_compiled(_su3.multiply, a, b, i, j) - (a, dagger(a))[i] @ (b, dagger(b))[j]).max() < _TOLERANCE
+        for i, j in itertools.product((False, True), repeat=2)
+    )
+
+
+def _projects(a: Array, b: Array) -> bool:
+    """Each kind of matrix comes at every place of an unrolled loop. Only an ill-conditioned one may give NaN."""
+    left, _, right = np.linalg.svd(a)
+    values = np.resize(_SINGULAR_VALUES, (len(a), 3))
+    M, other = left * values[:, None] @ right, values[:, :1, None] * b / 8
+    found = _compiled(_su3.project, (M - 2 * other) / 4, other, 4, 2)
+    declined = np.isnan(found[:, 0, 0].real) & (values[:, 0] >= 3.5 * values[:, 2])
+    return bool(np.all(declined | (np.abs(found - left @ right).max(axis=(1, 2)) < _TOLERANCE)))
 
 
 def _compiled(kernel: Callable[..., None], a: Array, b: Array, *options: float) -> Array:

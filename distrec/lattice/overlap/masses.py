@@ -10,11 +10,11 @@ from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
 from distrec.errors import InputError
 from distrec.krylov.algebra.blocks import inner
-from distrec.validation import Model, Positive
+from distrec.validation import Model, Positive, Real
 
 
 def _as_list(value: Any) -> Any:
-    return np.ravel(value).tolist() if isinstance(value, int | float | np.ndarray) else value
+    return np.ravel(value).tolist() if isinstance(value, int | float | np.generic | np.ndarray) else value
 
 
 def _distinct(masses: tuple[float, ...]) -> tuple[float, ...]:
@@ -26,7 +26,8 @@ def _distinct(masses: tuple[float, ...]) -> tuple[float, ...]:
 Masses = Annotated[tuple[Positive, ...], Field(min_length=1), BeforeValidator(_as_list), AfterValidator(_distinct)]
 
 
-class QuarkMasses(Model):
+class Quarks(Model):
+    rho: Real | None = None
     masses: Masses | None = None
     subtract_contact: bool = True
 

@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
-
 from distrec import noise
 from distrec.arrays import Array
 from distrec.comm.decomposition import spell
@@ -13,7 +11,7 @@ from distrec.comm.layout import Layout
 from distrec.errors import InputError
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.quarks import sources
-from distrec.validation import AnyCase, Count, Natural, Paths, Positive, Table
+from distrec.validation import AnyCase, Count, FourIntegers, Natural, Paths, Positive, Table
 
 _SHAPES = ("point", "wall", "gaussian")
 
@@ -22,7 +20,7 @@ class SourceSpec(Table):
     kind: Annotated[Literal["random", "point", "wall", "gaussian", "z2", "file"], AnyCase] = "random"
     count: Count | None = None
     seed: Natural = 1
-    site: Annotated[tuple[Natural, ...], Field(min_length=4, max_length=4)] = (0, 0, 0, 0)
+    site: Annotated[tuple[Natural, ...], FourIntegers] = (0, 0, 0, 0)
     t: Natural | None = None
     width: Positive | None = None
     steps: Count | None = None
@@ -79,17 +77,17 @@ class Sources(Sequence[Array]):
     """This rank's blocks of the sources for one operator, each made when it is asked for. That is collective."""
 
     def __init__(self, spec: SourceSpec, operator: Any) -> None:
-        self.spec, self._operator = spec, operator
+        self._spec, self._operator = spec, operator
         self._shape: Array | None = None
 
     def __len__(self) -> int:
-        return self.spec.total
+        return self._spec.total
 
     def __getitem__(self, number: Any) -> Any:
         number = range(len(self))[number]
         if isinstance(number, range):
             return [self[i] for i in number]
-        spec, layout = self.spec, self._operator.layout
+        spec, layout = self._spec, self._operator.layout
         if spec.kind == "random":
             return _random(layout, (spec.seed, number), self._operator.dtype)
         if spec.kind == "z2":
@@ -99,7 +97,7 @@ class Sources(Sequence[Array]):
         return sources.column(self._shape, number)
 
     def _make_shape(self, Q: WilsonOperator) -> Array:
-        spec = self.spec
+        spec = self._spec
         if spec.width and spec.steps:
             return sources.gaussian(Q._gauge(), spec.site, spec.width, spec.steps)
         return sources.wall(Q.block, spec.time) if spec.kind == "wall" else sources.point(Q.block, spec.site)

@@ -301,8 +301,8 @@ TARGET static void sweep(const Block *block, const Call *given, int part, int pa
     const Block b = *block; /* copies, which no store can alias */
     const Call call = *given;
     const ptrdiff_t row_bytes = b.extent[X] * SPINOR * sizeof(Vector);
-    const ptrdiff_t rows = AT_MOST(TILE_PLANE_BYTES / row_bytes + 1, b.extent[Y]);
-    const ptrdiff_t planes = TILE_BYTES / AT_MOST(rows * row_bytes, TILE_PLANE_BYTES);
+    const ptrdiff_t rows = AT_MOST(TILE_PLANE_BYTES / row_bytes + 1, AT_MOST(b.extent[Y], b.tile));
+    const ptrdiff_t planes = AT_MOST(TILE_BYTES / AT_MOST(rows * row_bytes, TILE_PLANE_BYTES), b.tile);
     const ptrdiff_t tiles_in_y = (b.extent[Y] - 1) / rows + 1, tiles_in_z = (b.extent[Z] - 1) / planes + 1;
     const ptrdiff_t slices = tiles_in_y * tiles_in_z * b.extent[T];
     const int stream = b.stream && call.y[0] != call.out && call.y[1] != call.out && (uintptr_t)call.out % WIDEST == 0;

@@ -73,16 +73,18 @@ static int set_up(Stencil *self, PyObject *args)
     const char *path, *moves;
     int real_bytes, lanes;
     Py_ssize_t moves_bytes, volume = 1, sub_blocks = 1;
-    if (!PyArg_ParseTuple(args, "(sii)y*z*y#(nnnn)(iiii)(pppp)pddd", &path, &real_bytes, &lanes, &self->links,
+    if (!PyArg_ParseTuple(args, "(sii)y*z*y#(nnnn)(iiii)(pppp)pdddn", &path, &real_bytes, &lanes, &self->links,
                           &self->clover, &moves, &moves_bytes, &b->extent[X], &b->extent[Y], &b->extent[Z],
                           &b->extent[T], &b->cuts[X], &b->cuts[Y], &b->cuts[Z], &b->cuts[T], &b->split[X], &b->split[Y],
-                          &b->split[Z], &b->split[T], &b->stream, &b->diagonal, &b->fugacity, &b->lower_sign))
+                          &b->split[Z], &b->split[T], &b->stream, &b->diagonal, &b->fugacity, &b->lower_sign,
+                          &b->tile))
         return 0;
     for (int i = 0; i < kernel_count; i++)
         if (!strcmp(path, kernels[i]->path) && real_bytes == kernels[i]->real_bytes && lanes == kernels[i]->lanes)
             self->kernel = kernels[i];
     if (!require(self->kernel != NULL, "this processor has no such kernel") ||
-        !require(moves_bytes == sizeof b->moves, "the moves have the wrong size"))
+        !require(moves_bytes == sizeof b->moves, "the moves have the wrong size") ||
+        !require(b->tile > 0, "a tile needs a row"))
         return 0;
     for (int mu = X; mu <= T; mu++) {
         if (!require(0 < b->extent[mu] && b->extent[mu] <= self->links.len / volume && 0 < b->cuts[mu] &&

@@ -47,6 +47,7 @@ typedef struct {
     int cuts[4];         /* the sub-blocks in each direction */
     int split[4];        /* whether the neighbours across the block's faces are on other ranks */
     int stream;          /* whether to store results past the cache, where their alignment allows it */
+    ptrdiff_t tile;      /* the most rows and planes in a tile, which may have fewer to fit the cache */
     double diagonal;     /* 4 + m */
     double fugacity;     /* exp(mu) */
     double lower_sign;   /* +1 for D, -1 for Q = Gamma5 D */

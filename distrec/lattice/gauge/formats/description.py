@@ -21,6 +21,7 @@ class Hints(Model):
     )
     lattice: Extents | None = None
     record: Count | None = None
+    directions: Annotated[Literal["first", "last"], AnyCase] | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Description:
         A stored value that some writers of this variant get wrong. It may disagree if the other holds.
     site_list : int or None
         The offset of the list that gives the order of the sites, where there is one.
+    note : str or None
+        What is in doubt about this reading.
     """
 
     path: Path
@@ -53,6 +56,8 @@ class Description:
     doubtful: Literal["checksum", "plaquette"] | None = None
     site_list: int | None = None
     fortran_order: bool = False
+    direction_first: bool = False
+    note: str | None = None
 
     @property
     def dtype(self) -> np.dtype[Any]:

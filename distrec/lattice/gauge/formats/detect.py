@@ -2,17 +2,23 @@
 
 from pathlib import Path
 
-from distrec.comm import npy
+from distrec.comm import transfer
 from distrec.comm.decomposition import spell
 from distrec.errors import InputError
-from distrec.lattice.gauge.formats import lime, milc, nersc, openqcd
+from distrec.lattice.gauge.formats import array, lime, milc, nersc, openqcd
 from distrec.lattice.gauge.formats.description import Description, Hints
 
 _SAME_READER = {"scidac": "ildg", "ildg-bare": "ildg"}
 
 
+def recognises(head: bytes) -> bool:
+    """Whether a file that starts so is in one of the formats."""
+    return any(kind.recognises(head) for kind in (nersc, lime, milc, array, openqcd))
+
+
 def describe(path: Path, hints: Hints) -> list[Description]:
     """The readings that a file's header and size allow, the likeliest first. It reads few links, if any."""
+    transfer.require_regular(path)
     with path.open("rb") as file:
         head = file.read(64)
     if nersc.recognises(head):
@@ -21,8 +27,8 @@ def describe(path: Path, hints: Hints) -> list[Description]:
         readings = [lime.describe(path, hints)]
     elif milc.recognises(head):
         readings = [milc.describe(path)]
-    elif head.startswith(b"\x93NUMPY"):
-        readings = [_describe_array(path)]
+    elif array.recognises(head):
+        readings = [array.describe(path, hints)]
     elif openqcd.recognises(head):
         readings = openqcd.describe(path, hints)
     else:
@@ -37,21 +43,8 @@ def describe(path: Path, hints: Hints) -> list[Description]:
     found = readings[0]
     if hints.format and _SAME_READER.get(hints.format, hints.format) != _SAME_READER.get(found.format, found.format):
         raise InputError(f"format = {hints.format!r}, but {path} is in the {found.format} format.")
+    if hints.directions and found.format != "numpy":
+        raise InputError(f"directions has a meaning only for a .npy file, but {path} is in the {found.format} format.")
     if hints.lattice and hints.lattice != found.lattice:
         raise InputError(f"lattice = {list(hints.lattice)}, but {path} holds a {spell(found.lattice)} lattice.")
     return readings
-
-
-def _describe_array(path: Path) -> Description:
-    header = npy.read_header(path)
-    check_array(header.shape, header.dtype.str, str(path))
-    floats = f"{header.dtype.str[0]}f{header.dtype.itemsize // 2}"
-    return Description(path, "numpy", header.shape[3::-1], header.offset, floats, fortran_order=header.fortran_order)
-
-
-def check_array(shape: tuple[int, ...], dtype: str, name: str) -> None:
-    if shape[4:] != (4, 3, 3) or 0 in shape or dtype[1:] not in ("c8", "c16"):
-        raise InputError(
-            f"{name} has shape {shape} and type {dtype}. An SU(3) gauge field is complex, "
-            "of shape (T, Z, Y, X, 4, 3, 3)."
-        )

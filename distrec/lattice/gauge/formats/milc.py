@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from distrec.arrays import Array
+from distrec.comm import transfer
 from distrec.comm.decomposition import Decomposition
 from distrec.errors import InputError
 from distrec.lattice.gauge.formats.checksums import Milc
@@ -49,7 +50,8 @@ def listed_slabs(file: Description, block: Decomposition) -> Iterator[tuple[Arra
     """Each local time slice and its sites' places in a file that lists its own order of sites. Collective."""
     wanted, places = block.site_numbers().ravel(), np.full(block.volume, -1)
     volume = block.global_volume
-    with block.comm.shared_errors():
+    span = range(file.site_list or 0, file.offset + file.link_bytes)
+    with transfer.reading(block.comm, file.path, span), block.comm.shared_errors():
         listed = np.memmap(file.path, file.floats[0] + "i4", "r", file.site_list or 0, (volume,))
         for start in range(0, volume, _LIST_BATCH):
             sites = listed[start : start + _LIST_BATCH]

@@ -13,13 +13,15 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from distrec._version import __version__
+from distrec.alarm import Alarm
 from distrec.cli import gauge, jobs, paper
 from distrec.comm.communicator import Communicator
 from distrec.comm.failure import FailureChannel
 from distrec.comm.launch import launched_as, world
+from distrec.comm.petsc import OWN_PREFIX
 from distrec.errors import InputError, KernelError, Status, describe_os_error
 
-_PETSC_OPTIONS = ("-ksp_", "-pc_", "-log_view", "-options_")
+_PETSC_OPTIONS = ("-ksp_", "-pc_", f"-{OWN_PREFIX}", "-log_view", "-options_")
 _STORAGE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 # Seconds for rank 0 to print before another rank's exit makes the launcher end it.
 _TIME_TO_SPEAK = 2.0
@@ -34,19 +36,18 @@ class _Parser(argparse.ArgumentParser):
             super()._print_message(message, file)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status."""
+def execute(argv: Sequence[str], alarm: Alarm | None) -> int:
+    """Run a command and return its exit status. Only `run` has an alarm."""
     atexit.register(_keep_the_status)
     parser = _Parser(prog="distrec", description="Sequences of f(A)b by Krylov subspace recycling.")
     parser.add_argument("--version", action="version", version=f"distrec {__version__}")
-    parser.set_defaults(serial=False, prepare=lambda args: None)
+    parser.set_defaults(serial=False, alarm=alarm)
     commands = parser.add_subparsers(required=True, metavar="command")
     jobs.register(commands)
     gauge.register(commands)
     paper.register(commands)
     try:
-        args = parser.parse_args(_without_petsc_options(sys.argv[1:] if argv is None else argv))
-        args.prepare(args)
+        args = parser.parse_args(_without_petsc_options(argv))
         if args.serial and launched_as()[0]:
             return Status.DONE
         comm = Communicator() if args.serial else world()
@@ -94,7 +95,8 @@ def _without_petsc_options(argv: Sequence[str]) -> Sequence[str]:
     owner = ours
     for word in argv:
         owner = theirs if word.startswith(_PETSC_OPTIONS) else ours if word.startswith("--") else owner
-        owner.append(word)
+        # Here a -pc_ option can only be meant for our solver, which heeds those only with its prefix.
+        owner.append(f"-{OWN_PREFIX}{word[1:]}" if word.startswith("-pc_") else word)
     if theirs:
         os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {shlex.join(theirs)}"
     return ours

@@ -1,0 +1,75 @@
+"""Trading the ranks' blocks of an array for contiguous stretches of it, which a file system moves much faster.
+
+Ranks whose blocks have the same range on the first axis form a layer, and together hold one contiguous part of the
+array. They cut that evenly into stretches, so no message leaves a layer.
+"""
+
+import math
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.comm.communicator import Communicator
+from distrec.comm.region import Region
+
+
+class Stretches:
+    """For this rank's layer, or with `thin` for any one index of its first axis. Items are single elements of arrays.
+
+    Creating it is collective, and each trade is so within the layer.
+
+    Attributes
+    ----------
+    own : slice
+        This rank's stretch, counted from the first item of the layer or of that index.
+    is_block : bool
+        Whether the stretch is the block, so that there is nothing to trade.
+    """
+
+    def __init__(self, comm: Communicator, region: Region, *, thin: bool = False) -> None:
+        layer = {rank: block for rank, block in enumerate(comm.gather(region.slices)) if block[0] == region.slices[0]}
+        ranks, depth = list(layer), 1 if thin else region.shape[0]
+        shape, me = (depth, *region.global_shape[1:]), ranks.index(comm.rank)
+        starts = np.array([[0, *(s.start for s in block[1:])] for block in layer.values()])
+        sizes = np.array([[depth, *(s.stop - s.start for s in block[1:])] for block in layer.values()])
+        cuts = math.prod(shape) * np.arange(len(ranks) + 1) // len(ranks)
+        self._comm, self.own = comm, slice(int(cuts[me]), int(cuts[me + 1]))
+        self.is_block = not depth or (len(ranks) == 1 and tuple(sizes[0]) == shape)
+        if self.is_block:
+            return
+
+        # The part of this rank's block that lies in each stretch, and the places of each block in this rank's stretch.
+        ends = _items_before(cuts, shape, starts[me], sizes[me])
+        self._parts = {ranks[i]: slice(ends[i], ends[i + 1]) for i in np.flatnonzero(np.diff(ends))}
+        first, last = (_items_before(cut, shape, starts.T, sizes.T) for cut in cuts[me : me + 2])
+        self._places = {}
+        for i in np.flatnonzero(last > first):
+            sites = np.array(np.unravel_index(np.arange(first[i], last[i]), sizes[i])) + starts[i, :, None]
+            self._places[ranks[i]] = np.ravel_multi_index(tuple(sites), shape) - self.own.start
+
+    def from_blocks(self, block: Array) -> Array:
+        """This rank's stretch."""
+        if self.is_block:
+            return block
+        pieces = {rank: np.empty(len(places), block.dtype) for rank, places in self._places.items()}
+        self._comm.trade(self._parts, lambda rank: block[self._parts[rank]], pieces)
+        stretch = np.empty(self.own.stop - self.own.start, block.dtype)
+        for rank, places in self._places.items():
+            stretch[places] = pieces[rank]
+        return stretch
+
+    def to_blocks(self, stretch: Array, block: Array) -> None:
+        """Fill this rank's block. The blocks of a layer may overlap."""
+        pieces = {rank: block[part] for rank, part in self._parts.items()}
+        self._comm.trade(self._places, lambda rank: stretch[self._places[rank]], pieces)
+
+
+def _items_before(position: Array, shape: tuple[int, ...], start: Array, size: Array) -> Array:
+    """How many items of a block precede this place in the whole array. Either may stand for many."""
+    count, inside = np.zeros((), int), np.ones((), bool)
+    for axis in range(len(shape)):
+        index, position = np.divmod(position, math.prod(shape[axis + 1 :]))
+        index = index - start[axis]
+        count = count * size[axis] + inside * np.clip(index, 0, size[axis])
+        inside = inside & (index >= 0) & (index < size[axis])
+    return count

@@ -1,0 +1,51 @@
+"""Whether a kernel's mass makes the overlap operator one of a single quark.
+
+The eigenvalues of the massless Wilson operator cross the real axis in five branches. On the free field they lie at
+0, 2, 4, 6 and 8. A rough field draws them towards 4, so that the first lies at delta > 0 and the second at about
+2 + delta/2. With the mass -M in the kernel, each branch left of M becomes light, and only the first should.
+"""
+
+import math
+
+from distrec.arrays import aligned_empty
+from distrec.krylov.algebra.blocks import norm
+from distrec.lattice.dirac.wilson import WilsonOperator
+
+# The first branch is the furthest from this point, so powers of D - _CENTRE grow like (_CENTRE - delta)^n.
+_CENTRE = 5
+# The products over which that growth is measured, and the most that are taken.
+_STRIDE, _MOST_PRODUCTS = 5, 400
+
+
+def measured_complaint(Q: WilsonOperator) -> str | None:
+    """What is wrong with the mass in this kernel, if anything. Collective.
+
+    The estimate of delta falls towards its limit, so a usual mass passes after a few dozen products.
+    """
+    if fault := complaint(Q.mass, None):
+        return fault
+    D, x, y = Q.dirac(-_CENTRE), Q.random(1), aligned_empty((Q.size,))
+    length = norm(Q.comm, x)
+    for _ in range(_MOST_PRODUCTS // _STRIDE):
+        for step in range(_STRIDE):
+            D.apply(x, y, 1 if step else 1 / length)
+            x, y = y, x
+        length = Q.comm.agree(norm(Q.comm, x))
+        delta = _CENTRE - length ** (1 / _STRIDE)
+        if delta < -Q.mass < 2 or not 0 < length < math.inf:  # the solver will name links that are not finite
+            return None
+    return complaint(Q.mass, delta)
+
+
+def complaint(mass: float, delta: float | None) -> str | None:
+    """What is wrong with this mass in the kernel, if anything. Without delta, what is wrong on any field."""
+    least, most = (0, 4) if delta is None else (max(delta, 0), 2 + max(delta, 0) / 2)
+    if least < -mass < most:
+        return None
+    effect = "no light quark and no zero modes" if -mass <= least else "light doublers beside the quark"
+    where = "about -2 and 0" if delta is None else f"about {-most:.2f} and {0 - least:.2f} on this field"
+    sign = f" Where other codes give a height of {mass:g}, distrec takes the mass {-mass:g}." * (0 < mass < 2)
+    return (
+        f"With the mass {mass:g} in its kernel, the overlap operator has {effect}. "
+        f"The useful masses lie between {where}.{sign}"
+    )
