@@ -76,7 +76,8 @@ ssize_t write(int file, const void *data, size_t size) {
     char link[64], name[4096] = "";
     sprintf(link, "/proc/self/fd/%d", file);
     if (size > 4096 && readlink(link, name, sizeof name - 1) > 0 && strstr(name, ".space"))
-        sleep($1);
+        for (unsigned left = $1; left;)
+            left = sleep(left);
     return ((ssize_t (*)(int, const void *, size_t))dlsym(RTLD_NEXT, "write"))(file, data, size);
 }
 END
