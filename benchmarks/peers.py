@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from benchmarks import rivals
 from benchmarks.common import BLUE, GREY, error, field, plot, source, table, timed, wilson
 from distrec import RecycledFOM
-from distrec.krylov.algebra.operator import Square, product
+from distrec.krylov.algebra import Square
 
 _RESTARTS, _TOLERANCES, _GOAL, _ROUNDS = (100, 60, 150, 30, 200), (1e-9, 1e-10, 1e-11), 1e-10, 3
 
@@ -36,7 +36,7 @@ def measure(folder: Path) -> list[str]:
         "SciPy": rivals.scipy_rival(rivals.linear_operator(Q.size, lambda x: csr @ (csr @ x)), invsqrt),
         "SLEPc": rivals.slepc_rival(rivals.squared(Q.assembled_mat()), "invsqrt"),
         "SciPy on distrec's stencil": rivals.scipy_rival(
-            rivals.linear_operator(Q.size, lambda x: product(Square(Q), np.ascontiguousarray(x))), invsqrt
+            rivals.linear_operator(Q.size, lambda x: Square(Q.compiled()) @ np.ascontiguousarray(x)), invsqrt
         ),
     }
     peers = {label: peer for label, peer in peers.items() if peer}

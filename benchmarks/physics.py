@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import field, run_job, table
-from distrec.job.mesons import effective_mass
+from distrec.job.results.mesons import effective_mass
 
 
 def measure(_folder: Path) -> list[str]:

@@ -18,7 +18,7 @@ from scipy.linalg.blas import zaxpy
 from benchmarks.common import error, field, race, source, table, wilson
 from distrec import RecycledFOM, WilsonOperator, apply
 from distrec.arrays import Array, aligned_empty
-from distrec.krylov.deflation.modes import Modes
+from distrec.krylov.deflation import LowModes
 
 _GOAL = 1e-10
 
@@ -34,10 +34,10 @@ def zolotarev(low: float, top: float, poles: int) -> tuple[Array, Array, float]:
     return shifts, 2 * weights / (ratio.max() + ratio.min()), np.ptp(ratio) / (ratio.max() + ratio.min())
 
 
-def multishift_sign(Q: WilsonOperator, modes: Modes, b: Array, poles: int, tolerance: float) -> Array:
+def multishift_sign(Q: WilsonOperator, modes: LowModes, b: Array, poles: int, tolerance: float) -> Array:
     """CG on the smallest shift gives the residuals of all others as multiples zeta of its own."""
     shifts, weights, _ = zolotarev(modes.interval.low, modes.interval.top, poles)
-    U, gaps = modes.vectors, shifts - shifts[0]
+    U, gaps = modes.vectors.array, shifts - shifts[0]
     c = (U @ b.conj()).conj()
     r, halfway, image, total = aligned_empty((4, b.size))
     P = aligned_empty((poles, b.size))
@@ -71,7 +71,7 @@ def measure(_folder: Path) -> list[str]:
     rows = []
     for name, path in (field("milc8"), field("quenched12")):
         Q, solver = wilson(path, mu=0), RecycledFOM("sign")
-        modes, b = solver._solver.low_modes(Q, _GOAL), source(Q.shape, 0)
+        modes, b = solver._solver.low_modes(Q.compiled(), _GOAL), source(Q.shape, 0)
         vector = Q.layout.to_vector(b, complex)
         exact = apply("sign", Q, b, rtol=1e-13, precision="double").x
         poles = next(n for n in itertools.count(4) if zolotarev(modes.interval.low, modes.interval.top, n)[2] < _GOAL)

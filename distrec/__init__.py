@@ -40,7 +40,7 @@ _HOMES = {
     "krylov.functions.named": ("Exp", "Power"),
     "krylov.functions.user_defined": ("Stieltjes",),
     "krylov.result": ("Result",),
-    "lattice.dirac.critical_kappa": ("critical_kappa",),
+    "lattice.dirac.critical": ("critical_kappa",),
     "lattice.dirac.wilson": ("WilsonOperator",),
     "lattice.gauge.field": ("GaugeField",),
     "lattice.gauge.load": ("read_gauge",),
@@ -56,7 +56,7 @@ if TYPE_CHECKING:
     from distrec.krylov.functions.named import Exp, Power
     from distrec.krylov.functions.user_defined import Stieltjes
     from distrec.krylov.result import Result
-    from distrec.lattice.dirac.critical_kappa import critical_kappa
+    from distrec.lattice.dirac.critical import critical_kappa
     from distrec.lattice.dirac.wilson import WilsonOperator
     from distrec.lattice.gauge.field import GaugeField
     from distrec.lattice.gauge.load import read_gauge

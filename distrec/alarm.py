@@ -32,6 +32,8 @@ class Alarm:
         The seconds after which the alarm goes off by itself, and those that a pause may take. None if not known yet.
     speaks : bool
         Whether this process is the one to say that it was ended.
+    overwrites : bool
+        Whether the run has yet to replace the results of an earlier one.
     """
 
     def __init__(self) -> None:
@@ -39,7 +41,7 @@ class Alarm:
         self._rung: tuple[str, float] | None = None
         self.walltime: float | None = None
         self.grace: float | None = None
-        self.speaks = False
+        self.speaks = self.overwrites = False
 
     def __enter__(self) -> Self:
         for number in _SIGNALS:
@@ -58,6 +60,10 @@ class Alarm:
         self._bell.shutdown(socket.SHUT_WR)
         self._watchdog.join()
         self._bell.close()
+
+    @property
+    def advice(self) -> str:
+        return f"Run the job again{', with --overwrite,' * self.overwrites} to go on."
 
     def ring(self, cause: str) -> None:
         """The first cause counts, and the grace runs from then."""
@@ -89,7 +95,7 @@ class Alarm:
         if self.speaks:
             text = (
                 f"Paused by {self.cause()}, abruptly, as its grace has run out. Every finished result "
-                "is kept. Run the job again to go on.\n"
+                f"is kept. {self.advice}\n"
             )
             # The log may be on the disk that hangs.
             threading.Thread(target=os.write, args=(1, text.encode()), daemon=True).start()

@@ -13,9 +13,10 @@ from distrec.arrays import Array
 from distrec.comm import petsc
 from distrec.comm.layout import Layout
 from distrec.errors import ConvergenceWarning, InputError, KernelMassWarning
+from distrec.krylov.algebra import Operator
 from distrec.krylov.result import Result
+from distrec.lattice.dirac.critical import measured_complaint
 from distrec.lattice.dirac.wilson import WilsonOperator
-from distrec.lattice.overlap.kernel_range import measured_complaint
 from distrec.matrices.operators import Distributed, Explicit, Implicit, MatrixOperator, working_type
 from distrec.validation import Count, converted
 
@@ -43,6 +44,10 @@ def adapted(A: Any) -> Iterator[MatrixOperator | WilsonOperator]:
         operator.close()  # all ranks raise this one; after any other, a collective call might hang
         raise
     operator.close()
+
+
+def for_solver(operator: MatrixOperator | WilsonOperator) -> Operator:
+    return operator.compiled() if isinstance(operator, WilsonOperator) else operator
 
 
 def as_vector(operator: MatrixOperator | WilsonOperator, b: Any, what: str = "b") -> Array:
@@ -102,6 +107,6 @@ def checked_kernel(Q: Any) -> WilsonOperator:
 
 def warn_of_mass(Q: WilsonOperator) -> bool:
     """Whether the kernel's mass is outside its useful range. Collective."""
-    if fault := measured_complaint(Q):
+    if fault := measured_complaint(Q.compiled()):
         warnings.warn(fault, KernelMassWarning, stacklevel=3)
     return bool(fault)

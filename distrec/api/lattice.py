@@ -11,13 +11,12 @@ from distrec.arrays import Array
 from distrec.comm.launch import one_lapack_thread
 from distrec.comm.memory import default_budget, resident, spell_bytes
 from distrec.errors import InputError
-from distrec.krylov.functions.named import Sign
 from distrec.krylov.result import Account
 from distrec.krylov.settings import Settings
-from distrec.krylov.solver import Solver
+from distrec.krylov.solvers import SignSolver
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.quarks.source_spec import Sources, SourceSpec
-from distrec.lattice.spectrum import kernel, overlap
+from distrec.lattice.spectrum import kernel, overlap, policy
 from distrec.lattice.spectrum.result import ModesResult, check_count
 from distrec.validation import validate
 
@@ -80,18 +79,20 @@ def modes(Q: WilsonOperator, of: str = "kernel", count: int = 20, **settings: An
         raise InputError(f'of = {of!r}: expected "kernel" or "overlap".')
     count = checked_count(count) or 20
     check_count(count, checked_kernel(Q).global_size, valid)
-    needed = ((kernel if of == "kernel" else overlap).vectors_needed(count) + count) * 16 * max(Q.comm.gather(Q.size))
+    needed = policy.vectors_needed(of, count) * 16 * max(Q.comm.gather(Q.size))
     if needed > (room := min(Q.comm.gather((valid.memory or default_budget(Q.comm)) - resident()))):
         raise InputError(
             f"{count} modes do not fit in memory: a rank needs {spell_bytes(needed - room)} more than its budget. "
             "Use more ranks, or ask for fewer."
         )
-    with account.charging(Q.comm, Q), one_lapack_thread():
+    with account.charging(Q.comm, Q.compiled()), one_lapack_thread():
         if of == "kernel":
             result = kernel.kernel_modes(Q.compiled(), count, valid.rtol, valid.max_steps)
         else:
             useless, left = warn_of_mass(Q), valid.model_copy(update={"memory": room + resident() - needed})
-            result = overlap.overlap_modes(Solver(Sign(), left), Q, count, valid.rtol, valid.max_steps)
+            result = overlap.overlap_modes(
+                SignSolver.for_settings(left), Q.compiled(), count, valid.rtol, valid.max_steps
+            )
             if useless:
                 reason = "with this mass in the kernel, the zero modes do not count the topological charge"
                 result = replace(result, topological_charge=None, converged=False, reason=reason)

@@ -13,10 +13,9 @@ from distrec.comm import petsc
 from distrec.comm.launch import one_lapack_thread
 from distrec.errors import InputError
 from distrec.fixed import Fixed
-from distrec.krylov.result import Result, merged
+from distrec.krylov.result import Result
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.overlap.masses import Quarks, without_contact
-from distrec.lattice.overlap.operator import OverlapOperator
 from distrec.lattice.overlap.settings import OverlapSettings
 from distrec.lattice.overlap.solve import OverlapSolver, SolveResult
 from distrec.lattice.quarks.propagator import Propagator
@@ -65,8 +64,7 @@ class Overlap(Fixed):
         quarks = validate(Quarks, {"rho": rho, "masses": masses, "subtract_contact": subtract_contact}, "Overlap")
         valid = validate(OverlapSettings, settings, "solver settings")
         self._masses, self._subtracts = quarks.masses or (), quarks.subtract_contact
-        self._operator = OverlapOperator(quarks.rho or 0.0, valid, checked_count(count))
-        self._solver = OverlapSolver(self._operator, self._masses)
+        self._solver = OverlapSolver(quarks.rho or 0.0, self._masses, valid, checked_count(count))
         self._kernels: set[tuple[float, float]] = set()
         self._fix("count", *Quarks.model_fields, *OverlapSettings.model_fields)
 
@@ -84,10 +82,8 @@ class Overlap(Fixed):
         -------
         Result
         """
-        vector, systems = as_vector(self._checked(Q), b), self._solver.systems(Q)
-        results = [operator.apply(Q, vector) for operator, _ in systems]
-        x = [np.multiply(each.x, factor, out=each.x) for each, (_, factor) in zip(results, systems, strict=True)]
-        return warn_if_missed(merged(results, self._like(b, Q, x)))
+        result = self._solver.apply(self._checked(Q).compiled(), as_vector(Q, b))
+        return warn_if_missed(replace(result, x=self._like(b, Q, result.x)))
 
     def solve(self, Q: WilsonOperator, b: Any) -> SolveResult:
         """Solve (I + rho Gamma5 sign(Q)) x = b by flexible GMRES.
@@ -103,7 +99,7 @@ class Overlap(Fixed):
             With the further fields `residual`, `sign_calls` and `preconditioner_mass`. If the solve
             stalls, `x` is its best iterate, `converged` is False, and there is a ConvergenceWarning.
         """
-        result = self._solver.solve(Q, as_vector(self._checked(Q), b))
+        result = self._solver.solve(self._checked(Q).compiled(), as_vector(Q, b))
         return warn_if_missed(replace(result, x=self._like(b, Q, result.x)))
 
     def propagators(self, Q: WilsonOperator, kind: str = "point", **keys: Any) -> list[Propagator]:
@@ -155,9 +151,9 @@ class Overlap(Fixed):
 
     def _checked(self, Q: WilsonOperator) -> WilsonOperator:
         """An ensemble's fields have much the same range of masses, so only the first with each mass is measured."""
-        self._solver.systems(checked_kernel(Q))
+        self._solver.systems(checked_kernel(Q).compiled())
         if (Q.mass, Q.csw) not in self._kernels:
-            with self._operator.account.charging(Q.comm, Q), one_lapack_thread():
+            with self._solver.account.charging(Q.comm, Q.compiled()), one_lapack_thread():
                 warn_of_mass(Q)
             self._kernels.add((Q.mass, Q.csw))
         return Q

@@ -9,25 +9,23 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distrec.api.convert import adapted, as_vector, checked_count, columns_of, like, warn_if_missed
+from distrec.api.convert import adapted, as_vector, checked_count, columns_of, for_solver, like, warn_if_missed
 from distrec.arrays import Array
 from distrec.comm.launch import limit_blas_threads, shares_node
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
 from distrec.fixed import Fixed
 from distrec.krylov import snapshot
-from distrec.krylov.functions.base import Function
-from distrec.krylov.functions.named import NAMED, Sign
-from distrec.krylov.functions.user_defined import Dense
+from distrec.krylov.algebra import Vectors
+from distrec.krylov.functions import NAMED, Dense, MatrixFunction
 from distrec.krylov.result import Result, merged
-from distrec.krylov.rfom.recycled_space import orthonormal_basis
 from distrec.krylov.settings import Settings
-from distrec.krylov.solver import Solver
+from distrec.krylov.solvers import solver_for
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.matrices.operators import MatrixOperator
 from distrec.validation import validate
 
-FunctionLike = str | Function | Sign | Callable[[Array], Array]
+FunctionLike = str | MatrixFunction | Callable[[Array], Array]
 
 
 class RecycledFOM(Fixed):
@@ -66,7 +64,7 @@ class RecycledFOM(Fixed):
             if key in settings:
                 raise InputError(f"{key} belongs to the function: pass distrec.{kind}({settings[key]!r}).")
         f, valid = _resolve(function), validate(Settings, settings, "solver settings")
-        self._solver = Solver(f, valid, count=checked_count(count))
+        self._solver = solver_for(f, valid, count=checked_count(count))
         self._layout: Layout | None = None
         self._fix("function", "count", *Settings.model_fields)
 
@@ -108,8 +106,8 @@ class RecycledFOM(Fixed):
             columns = columns_of(layout, b)
             vectors = [as_vector(operator, column) for column in columns or [b]]
             if U is not None:
-                self._solver.recycler.give(self._basis(operator, U))
-            results = self._solver.solve_each(operator, vectors)
+                self._solver.give(self._basis(operator, U))
+            results = self._solver.solve_each(for_solver(operator), vectors)
         self._layout = layout
         if columns:
             return warn_if_missed(merged(results, np.stack([like(columns[0], layout, r.x) for r in results], axis=-1)))
@@ -140,17 +138,17 @@ class RecycledFOM(Fixed):
             saved with this matrix and function, the solver goes on where that one stopped.
         """
         with adapted(A) as operator:
-            self._solver.restore(operator, snapshot.read(operator.layout, Path(path)))
+            self._solver.restore(for_solver(operator), snapshot.read(operator.layout, Path(path)))
         self._layout = operator.layout
 
-    def _basis(self, operator: MatrixOperator | WilsonOperator, U: Any) -> Array:
+    def _basis(self, operator: MatrixOperator | WilsonOperator, U: Any) -> Vectors:
         if not self._solver.settings.recycles:
             raise InputError(f"method {self._solver.settings.method} has no use for U. Choose an rfom method.")
         columns = U = U.toarray() if scipy.sparse.issparse(U) else U
         if isinstance(U, np.ndarray) and len(operator.layout.shape) == 1:
             columns = np.asarray(U).T if U.ndim == 2 else [U]
         vectors = [as_vector(operator, column, "a vector of U") for column in columns]
-        return orthonormal_basis(operator.comm, np.array(vectors).reshape(len(vectors), operator.size))
+        return Vectors(operator.comm, np.array(vectors).reshape(len(vectors), operator.size)).orthonormalised()
 
 
 def apply(function: FunctionLike, A: Any, b: Any, **settings: Any) -> Result:
@@ -175,8 +173,8 @@ def apply(function: FunctionLike, A: Any, b: Any, **settings: Any) -> Result:
     return RecycledFOM(function, **{"count": 1, **settings}).apply(A, b)
 
 
-def _resolve(function: FunctionLike) -> Function | Sign:
-    if isinstance(function, Function | Sign):
+def _resolve(function: FunctionLike) -> MatrixFunction:
+    if isinstance(function, MatrixFunction):
         return function
     if isinstance(function, str) and function.strip().lower() in NAMED:
         return NAMED[function.strip().lower()]

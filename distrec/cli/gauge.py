@@ -12,9 +12,9 @@ from distrec.cli.arguments import checked
 from distrec.cli.jobs import print_facts
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition, spell
-from distrec.comm.files import check_writable
 from distrec.comm.launch import limit_blas_threads
 from distrec.comm.memory import default_budget, spell_bytes
+from distrec.comm.storage.files import check_writable
 from distrec.errors import InputError, Status
 from distrec.lattice.gauge import smearing
 from distrec.lattice.gauge.field import GaugeField

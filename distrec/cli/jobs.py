@@ -11,12 +11,12 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.launch import limit_blas_threads
 from distrec.errors import InputError, Status
 from distrec.job import environment, plan
-from distrec.job.audit import Audit
-from distrec.job.directory import find_progress, taint_warning
 from distrec.job.driver import run_job
 from distrec.job.inputs import survey
-from distrec.job.ledger import Ledger
 from distrec.job.spec import Duration
+from distrec.job.stored.audit import Audit
+from distrec.job.stored.directory import find_progress, taint_warning
+from distrec.job.stored.ledger import Ledger
 from distrec.validation import Count
 
 
@@ -45,6 +45,7 @@ def register(commands: Any) -> None:
 def _run(comm: Communicator, args: argparse.Namespace) -> Status:
     alarm = args.alarm
     alarm.speaks, alarm.walltime, alarm.grace = comm.rank == 0, args.walltime, args.grace
+    alarm.overwrites = args.overwrite
     return run_job(comm, args.job, alarm, overwrite=args.overwrite)
 
 
@@ -64,7 +65,7 @@ def _plan(comm: Communicator, args: argparse.Namespace) -> Status:
 
 
 def _report(_comm: Communicator, args: argparse.Namespace) -> Status:
-    from distrec.job.report import write_report  # Matplotlib is slow to load, and no other command needs it
+    from distrec.job.results.report import write_report  # Matplotlib is slow to load, and no other command needs it
 
     page, cautions = write_report(args.directory, args.output)
     for text in cautions:

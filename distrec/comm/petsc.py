@@ -4,10 +4,11 @@ Creating and destroying these objects is collective. Destroy them by hand, in th
 a garbage collector does not keep to that.
 """
 
+import contextlib
 import functools
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,7 @@ def fgmres(
     comm: Communicator,
     multiply: Callable[[Array, Array], None],
     precondition: Callable[[Array, Array], None],
-    monitor: Callable[[Any, int, float], None],
+    monitor: Callable[[float], None],
     b: Array,
     atol: float,
     restart: int,
@@ -125,6 +126,10 @@ def fgmres(
 
         return run
 
+    def note(_ksp: Any, _step: int, residual: float) -> None:
+        comm.reductions += 2
+        monitor(comm.agree(residual))
+
     A, vectors = shell(comm, b.size, b.dtype, guarded(multiply)), (vec(comm, b.copy()), vec(comm, x))
     ksp = PETSc.KSP().create(communicator_of(comm))
     ksp.setOperators(A)
@@ -132,11 +137,13 @@ def fgmres(
     ksp.setGMRESRestart(restart)
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(_Shell(guarded(precondition)))
+    ksp.getPC().setOptionsPrefix(OWN_PREFIX)  # a program's own -pc_ options are for matrices with entries
     ksp.setTolerances(rtol=0, atol=atol, max_it=max_steps)
-    ksp.setMonitor(monitor)
+    ksp.setMonitor(note)
     try:
-        _take_options(ksp)
-        ksp.solve(*vectors)
+        with _our_options_first():
+            ksp.setFromOptions()
+            ksp.solve(*vectors)
     except PETSc.Error as error:
         lines = [line.partition("]")[2].strip() for line in str(error).splitlines() if "() at " not in line]
         advice = f"If they are meant for another solver, override them with -{OWN_PREFIX}ksp_ options."
@@ -150,12 +157,21 @@ def fgmres(
     return x, steps, names.get(reason, str(reason)) if reason < 0 else None
 
 
-def _take_options(ksp: Any) -> None:
-    """The program's -ksp_ options, and then any with our prefix. Its -pc_ options are for matrices with entries."""
-    ksp.getPC().setOptionsPrefix(OWN_PREFIX)
-    ksp.setFromOptions()
-    ksp.setOptionsPrefix(OWN_PREFIX)
-    ksp.setFromOptions()
+@contextlib.contextmanager
+def _our_options_first() -> Iterator[None]:
+    """Within the block, each -ksp_ option with our prefix takes the place of the program's own."""
+    options = load().Options()
+    before = options.getAll()
+    ours = {name.removeprefix(OWN_PREFIX): before[name] for name in before if name.startswith(f"{OWN_PREFIX}ksp_")}
+    for name, value in ours.items():
+        options[name] = value
+    try:
+        yield
+    finally:
+        for name in ours:
+            del options[name]
+            if name in before:
+                options[name] = before[name]
 
 
 def aij(comm: Communicator, rows: Any) -> Any:

@@ -6,19 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from distrec.alarm import Alarm
-from distrec.comm import files, npy
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import spell
 from distrec.comm.launch import limit_blas_threads
 from distrec.comm.memory import peak_resident, spell_bytes
+from distrec.comm.storage import files, npy
 from distrec.errors import ConvergenceWarning, InputError, KernelMassWarning, Status
-from distrec.job import directory, environment, plan, problems, tasks
-from distrec.job.audit import Audit
-from distrec.job.checkpoint import Checkpoints
+from distrec.job import environment, plan, problems, tasks
 from distrec.job.inputs import survey
-from distrec.job.ledger import Ledger
 from distrec.job.pause import Paused, Watch
 from distrec.job.progress import Progress
+from distrec.job.stored import directory
+from distrec.job.stored.audit import Audit
+from distrec.job.stored.checkpoint import Checkpoints
+from distrec.job.stored.ledger import Ledger
 from distrec.krylov.result import Result
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.matrices.operators import MatrixOperator
@@ -52,7 +53,7 @@ class _Run:
         self._comm, self._inputs, self._job = comm, planned.inputs, planned.inputs.job
         self._grid, self._threads, self._start = planned.grid, threads, time.monotonic()
         self._overwrite, self._progress = overwrite, Progress(comm)
-        self._watch = Watch(comm, alarm, self._progress.refresh)
+        self._alarm, self._watch = alarm, Watch(comm, alarm, self._progress.refresh)
         self._task = tasks.kind_of(self._job)(self._inputs)
         self._checkpoints = Checkpoints(self._inputs.directory, self._task.solver, self._progress.say)
         # The problems that earlier runs finished, and the first and the next that this one solves.
@@ -75,9 +76,9 @@ class _Run:
         if self._found < inputs.problem_count:
             self._first = self._next = self._checkpoints.starting_point(self._comm, self._found)
             self._solve_remaining()
-        else:
-            self._progress.say("Nothing is left to do. --overwrite solves the job again.")
         audit.finish(self._progress.say)
+        if self._found == inputs.problem_count:
+            self._progress.say("Nothing is left to do. --overwrite solves the job again.")
 
     def conclude(self, paused_by: str | None) -> Status:
         self._progress.close()
@@ -86,8 +87,7 @@ class _Run:
         say, done, total = self._progress.say, max(self._next, self._found), self._inputs.problem_count
         self._warn()
         if paused_by:
-            again = "again, with --overwrite," if self._overwrite and not done else "again"
-            say(f"Paused by {paused_by} after {done} of {total} problems. Run the job {again} to go on.")
+            say(f"Paused by {paused_by} after {done} of {total} problems. {self._alarm.advice}")
             return Status.PAUSED
         if done > self._found:
             say(
@@ -111,7 +111,8 @@ class _Run:
         self._announce()
         self._watch.poll()
         self._comm.heartbeat = self._watch.beat
-        for matrix in problems.matrices(self._comm, inputs, self._next // inputs.source_count, self._progress.say):
+        first = self._next // inputs.source_count
+        for matrix in problems.matrices(self._comm, inputs, first, self._ledger, self._progress.say):
             A = matrix.operator
             try:
                 self._solve_each_source(matrix)
@@ -143,8 +144,6 @@ class _Run:
 
     def _solve_each_source(self, matrix: problems.Matrix) -> None:
         inputs, A = self._inputs, matrix.operator
-        if self._next == self._first or matrix.number % inputs.matrices_per_file == 0:
-            self._ledger.note_use("matrices", matrix.number // inputs.matrices_per_file)
         self._watch.poll()
         for number in range(self._next % inputs.source_count, inputs.source_count):
             if self._next == self._first:
@@ -157,6 +156,7 @@ class _Run:
             if self._next == self._found:
                 # Only now is it certain that the job can run, so only now may --overwrite remove anything.
                 self._comm.on_root(lambda: self._directory.begin())
+                self._alarm.overwrites = False
             if self._next >= self._found:
                 self._describe(A)
                 self._record(matrix, number, result)

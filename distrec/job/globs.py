@@ -14,7 +14,7 @@ _COMPANION = re.compile(r".*(\.lock|\.locktest\.\d+|\.info)")
 # The bytes that have to be text for a file to count as text. A gauge file's header is far shorter.
 _SAMPLE = 1 << 16
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_DOCUMENTS = (b"\x89PNG\r\n", b"%PDF-", b"\xff\xd8\xff\xe0", b"\xff\xd8\xff\xe1")
+_OTHER_DATA = (b"\x93NUMPY", b"\x89PNG\r\n", b"%PDF-", b"\xff\xd8\xff\xe0", b"\xff\xd8\xff\xe1")
 
 Recognises = Callable[[bytes], bool]
 
@@ -63,7 +63,7 @@ class Globs:
         if not 0 < len(strangers) < len(files):
             return files
         names = ", ".join(path.name for path in list(strangers)[:3]) + ", ..." * (len(strangers) > 3)
-        self.notes.append(f"{key}: passed over {len(strangers)} of {len(files)} matches, as no such data: {names}")
+        self.notes.append(f"{key}: passed over {len(strangers)} of {len(files)} matches, as other data: {names}")
         return [path for path in files if path not in strangers]
 
 
@@ -78,4 +78,4 @@ def _is_stranger(path: Path, recognises: Recognises | None) -> bool:
     with path.open("rb") as file:
         head = file.read(_SAMPLE)
     is_text = bool(head) and not _CONTROL.search(head) and b"\xff\xff" not in head
-    return not recognises(head) and bool(is_text or head.startswith(_DOCUMENTS) or _COMPANION.fullmatch(path.name))
+    return not recognises(head) and bool(is_text or head.startswith(_OTHER_DATA) or _COMPANION.fullmatch(path.name))

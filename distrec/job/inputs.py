@@ -4,6 +4,7 @@ import functools
 import math
 import os
 import time
+from collections.abc import Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,8 @@ class Inputs:
         Each source's file, and its place there.
     notes : tuple of str
         Which of a glob's matches were passed over.
+    direction_first : set of Path
+        The gauge files that are arrays with the direction as their first axis.
     """
 
     job: Job
@@ -50,6 +53,7 @@ class Inputs:
     entries_per_row: float
     source_files: tuple[tuple[SourceFile, int], ...]
     notes: tuple[str, ...]
+    direction_first: Set[Path]
 
     @property
     def lattice(self) -> tuple[int, ...]:
@@ -96,14 +100,15 @@ def survey(path: Path, *, thorough: bool = False) -> Inputs:
 
     shapes: dict[tuple[int, ...], Path] = {}
     real, entries = operator.kind != "wilson", 2.0 * len(operator.shape) + 1
+    direction_first = set()
     for file in dict.fromkeys(matrix_files):
         with mistakes:
             if operator.kind == "wilson":
-                lattice = detect.describe(file, operator)[0].lattice
-                shapes.setdefault(
-                    (*(n * times for n, times in zip(lattice[::-1], operator.tile[::-1], strict=True)), 4, 3),
-                    file,
-                )
+                reading = detect.describe(file, operator)[0]
+                lattice = [n * times for n, times in zip(reading.lattice, operator.tile, strict=True)]
+                shapes.setdefault((*lattice[::-1], 4, 3), file)
+                if reading.direction_first:
+                    direction_first.add(file)
             elif thorough or not shapes or time.monotonic() - start < _MATRIX_SECONDS:
                 A = read_matrix(file, operator.variable, operator.scalars)
                 shapes.setdefault(A.shape[:1], file)
@@ -120,7 +125,7 @@ def survey(path: Path, *, thorough: bool = False) -> Inputs:
                 found = inspect(file, job.sources, shape, operator.shape)
                 source_files += [(found, i) for i in range(found.count)]
     used = tuple(source_files[: job.sources.count])
-    inputs = Inputs(job, folder, tuple(matrix_files), shape, real, entries, used, tuple(globs.notes))
+    inputs = Inputs(job, folder, tuple(matrix_files), shape, real, entries, used, tuple(globs.notes), direction_first)
     if shape and (source_files or job.sources.kind != "file"):
         with mistakes:
             _check_sources(inputs, len(source_files))

@@ -10,15 +10,14 @@ from distrec.comm.memory import default_budget, node_limit, spell_bytes
 from distrec.errors import InputError
 from distrec.job import tasks
 from distrec.job.inputs import Inputs
-from distrec.krylov.bases import krylov_schur
-from distrec.krylov.functions.named import Sign, takes_polynomial
 from distrec.krylov.policy import memory
-from distrec.krylov.policy.deflation import DeflationPolicy, plan_search
+from distrec.krylov.policy.deflation import DeflationPolicy
 from distrec.krylov.policy.schedule import LONGEST_CYCLE
+from distrec.krylov.policy.search import LEFTMOST_BASIS, plan_search
+from distrec.lattice.dirac.critical import complaint
 from distrec.lattice.overlap import policy as overlap_policy
-from distrec.lattice.overlap.kernel_range import complaint
 from distrec.lattice.quarks.sources import COLUMNS
-from distrec.lattice.spectrum import kernel, overlap
+from distrec.lattice.spectrum.policy import vectors_needed
 
 # Measured: what Python holds with NumPy and SciPy at work, and what MPI and PETSc add.
 _INTERPRETER, _PARALLEL_LIBRARIES = 88e6, 42e6
@@ -137,7 +136,7 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
     allowance = memory.allot(settings, room, vector, hermitian=hermitian, nested=systems)
 
     basis, kept, outer = _likely_vectors(inputs, allowance, hermitian=hermitian, systems=systems)
-    set_up = max(set_up, krylov_schur.LEFTMOST_BASIS + 3 if operator.kappa_factor else 0)
+    set_up = max(set_up, LEFTMOST_BASIS + 3 if operator.kappa_factor else 0)
     vectors = max(_WORK_IN_USE + basis + kept + outer, set_up)
     stored = 2 * allowance.recycled + 1 + 2 * outer
     fields = job.function.count if job.function.name == "modes" else systems or len(job.function.times or [0])
@@ -168,7 +167,7 @@ def _beside_the_solver(inputs: Inputs) -> int:
     """The vectors of a search for modes, of exp at several times, or of a propagator and its copy for a file."""
     job, function = inputs.job, inputs.job.function
     if function.name == "modes":
-        return (kernel if function.of == "kernel" else overlap).vectors_needed(function.count) + function.count
+        return vectors_needed(function.of, function.count)
     if function.times:
         return 4 * len(function.times)
     return COLUMNS * (2 if job.output.propagator else bool(function.masses and inputs.has_columns))
@@ -190,9 +189,9 @@ def _likely_vectors(
     search = plan_search(n, allowance.basis, 0) if job.operator.kind == "wilson" else None
     policy = DeflationPolicy()
     policy.note_rfom(steps * (4 * _TYPICAL_DEGREE + 2))
-    may_deflate = hermitian and settings.leaves_method_open and isinstance(job.function.function(), Sign)
+    may_deflate = hermitian and settings.leaves_method_open and job.function.function().name == "sign"
     if search and may_deflate and (solving or policy.pays(search, inputs.source_count - 1)):
-        basis, k = search.basis + 1, 0
+        basis, k = search.vectors, 0
     if not systems:
         return basis, 2 * k, 0
     work = memory.outer_work_vectors(systems)
@@ -213,7 +212,7 @@ def _likely_steps(inputs: Inputs) -> int:
     settings, f = job.solver, job.function.function()
     if settings.steps:
         return settings.steps
-    degree = settings.forced_degree if settings.forced_degree is not None else _TYPICAL_DEGREE * takes_polynomial(f)
+    degree = settings.forced_degree if settings.forced_degree is not None else _TYPICAL_DEGREE * f.takes_polynomial
     # The Laplacian's condition number is about (2 L/pi)^2.
     pace = max(job.operator.shape) / 4 if job.operator.shape else _PACE
     if job.operator.kind == "wilson" and not job.operator.smear:

@@ -12,7 +12,8 @@ from distrec.comm.decomposition import Decomposition
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
 from distrec.job.source_files import InFiles
-from distrec.lattice.dirac.critical_kappa import critical_kappa
+from distrec.job.stored.ledger import Ledger
+from distrec.lattice.dirac.critical import critical_kappa
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.load import load
@@ -21,6 +22,8 @@ from distrec.lattice.quarks.source_spec import Sources
 from distrec.matrices import files
 from distrec.matrices.laplace import laplace_operator
 from distrec.matrices.operators import MatrixOperator
+
+Say = Callable[[str], None]
 
 
 @dataclass(frozen=True)
@@ -43,31 +46,35 @@ class Matrix:
         )
 
 
-def matrices(comm: Communicator, inputs: Inputs, first: int, say: Callable[[str], None]) -> Iterator[Matrix]:
+def matrices(comm: Communicator, inputs: Inputs, first: int, ledger: Ledger, say: Say) -> Iterator[Matrix]:
     """The matrices from number `first` on, each made when it is asked for. The caller closes them. Collective."""
     spec, per_file = inputs.job.operator, inputs.matrices_per_file
     if spec.kind == "laplace":
         yield Matrix.of(inputs, 0, laplace_operator(comm, spec.shape))
-    for i, path in list(enumerate(inputs.matrix_files))[first // per_file :]:
+    for i in range(first // per_file, len(inputs.matrix_files)):
         if spec.kind == "matrix":
-            A = files.load(comm, path, spec.variable, spec.scalars)
-            if A.global_size != inputs.shape[0]:
-                A.close()
-                raise InputError(
-                    f"all matrices of a job must have one size, {inputs.shape[0]}, but {path} has {A.global_size}."
-                )
-            yield Matrix.of(inputs, i, A, file=str(path))
-            del A
+            yield _general_matrix(comm, inputs, i, ledger)
         else:
-            yield from _wilson_matrices(comm, inputs, i, first, say)
+            yield from _wilson_matrices(comm, inputs, i, first, ledger, say)
+
+
+def _general_matrix(comm: Communicator, inputs: Inputs, file: int, ledger: Ledger) -> Matrix:
+    spec, path, (order,) = inputs.job.operator, inputs.matrix_files[file], inputs.shape
+    with ledger.reading_matrix(file):
+        A = files.load(comm, path, spec.variable, spec.scalars)
+    if A.global_size != order:
+        A.close()
+        raise InputError(f"all matrices of a job must have one size, {order}, but {path} has {A.global_size}.")
+    return Matrix.of(inputs, file, A, file=str(path))
 
 
 def _wilson_matrices(
-    comm: Communicator, inputs: Inputs, file: int, first: int, say: Callable[[str], None]
+    comm: Communicator, inputs: Inputs, file: int, first: int, ledger: Ledger, say: Say
 ) -> Iterator[Matrix]:
     """Those of one gauge file: the field itself, then each perturbation of the one before."""
     spec, count = inputs.job.operator, inputs.matrices_per_file
-    gauge = _gauge_field(comm, inputs, inputs.matrix_files[file], say)
+    with ledger.reading_matrix(file):
+        gauge = _gauge_field(comm, inputs, inputs.matrix_files[file], say)
     kappa = spec.kappa
     facts: dict[str, Any] = {"file": str(inputs.matrix_files[file])}
     if spec.kappa_factor:
@@ -97,7 +104,7 @@ def _wilson_matrices(
             del operator
 
 
-def _gauge_field(comm: Communicator, inputs: Inputs, path: Path, say: Callable[[str], None]) -> GaugeField:
+def _gauge_field(comm: Communicator, inputs: Inputs, path: Path, say: Say) -> GaugeField:
     spec = inputs.job.operator
     block = Decomposition(comm, inputs.lattice, spec.grid)
     stored = [extent // times for extent, times in zip(inputs.lattice, spec.tile, strict=True)]

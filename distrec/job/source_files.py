@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from distrec.arrays import Array
-from distrec.comm import npy
 from distrec.comm.layout import Layout
+from distrec.comm.storage import npy
 from distrec.errors import InputError
 from distrec.lattice.quarks.source_spec import SourceSpec
 from distrec.matrices import text
@@ -39,6 +39,12 @@ class SourceFile:
     count: int
     is_complex: bool
     header: npy.Header | None
+
+    @property
+    def encoding(self) -> str:
+        """What gives the bytes of `span_of` their meaning."""
+        header = self.header
+        return f"{header.dtype.str}{header.shape if header.fortran_order else ''}" if header else ""
 
     def span_of(self, place: int) -> range | None:
         """The bytes that the ranks read for one source, if each reads its own part."""
@@ -120,7 +126,6 @@ class InFiles(Sequence[Array]):
 
     def __init__(self, places: Sequence[tuple[SourceFile, int]], layout: Layout) -> None:
         self._places, self._layout = places, layout
-        self._open: tuple[SourceFile, Any] | None = None
 
     def __len__(self) -> int:
         return len(self._places)
@@ -142,10 +147,14 @@ class InFiles(Sequence[Array]):
         return comm.deal(blocks)
 
     def _whole(self, file: SourceFile, place: int) -> Array:
-        if not self._open or self._open[0] != file:
-            array = _arrays(file.path, commas_separate=True)[file.variable]
-            self._open = file, scipy.sparse.csr_array(array) if scipy.sparse.issparse(array) else array
-        array = self._open[1]
+        array = _last_array(file, file.path.stat().st_ctime_ns)
         if scipy.sparse.issparse(array):
             return (array if file.axis is None else array[:, [place]] if file.axis else array[[place]]).toarray()
         return array if file.axis is None else np.moveaxis(array, file.axis, 0)[place]
+
+
+@functools.lru_cache(maxsize=1)
+def _last_array(file: SourceFile, _changed_at: int) -> Any:
+    """It serves all the sources of a file, and all matrices if there is no other file."""
+    array = _arrays(file.path, commas_separate=True)[file.variable]
+    return scipy.sparse.csr_array(array) if scipy.sparse.issparse(array) else array

@@ -11,15 +11,14 @@ from pydantic import BeforeValidator, Field
 
 from distrec.alarm import GRACE
 from distrec.errors import InputError, Mistakes
-from distrec.krylov.functions.base import Function
-from distrec.krylov.functions.named import NAMED, Exp, Power, Sign
+from distrec.krylov.functions import NAMED, Exp, MatrixFunction, Power, Sign
 from distrec.lattice.dirac.parameters import Boundary, ChemicalPotential, Form
 from distrec.lattice.gauge.formats.description import Hints
 from distrec.lattice.gauge.smearing import Smearing
 from distrec.lattice.overlap.masses import Masses, check_masses
 from distrec.lattice.overlap.settings import OverlapSettings, check_rho
 from distrec.lattice.quarks.source_spec import SourceSpec
-from distrec.matrices.text import encoding_of, with_plain_spaces
+from distrec.matrices.text import encoding_of, with_plain_line_ends, with_plain_spaces
 from distrec.validation import (
     AnyCase,
     Complex,
@@ -167,7 +166,7 @@ class FunctionSpec(Table):
     def makes_overlap(self) -> bool:
         return self.needs_kernel and (self.name, self.of) != ("modes", "kernel")
 
-    def function(self) -> Function | Sign:
+    def function(self) -> MatrixFunction:
         """The function of the matrix, which for the overlap operator is the sign inside it."""
         if self.name in ("exp", "power"):
             return Exp(self.times or self.t) if self.name == "exp" else Power(self.exponent)
@@ -235,7 +234,7 @@ def read_job(path: Path, look_further: Callable[[Any, Mistakes], None] | None = 
 
 def _decode(path: Path, data: bytes) -> str:
     """The text, however an editor saved it. Outside strings, a non-breaking space becomes a plain one."""
-    text = data.decode(encoding_of(data), errors="replace").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = with_plain_line_ends(data.decode(encoding_of(data), errors="replace"))
     for number, line in enumerate(text.split("\n"), 1):
         # A legacy code page does no harm in a comment. In a path it would be a guess.
         if "\ufffd" in re.sub(r"""#[^"']*$|^\s*#.*""", "", line):

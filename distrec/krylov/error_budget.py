@@ -1,19 +1,12 @@
 """How a tolerance is shared out among the sources of error."""
 
-import math
 import sys
 from dataclasses import dataclass, replace
 
-from distrec.krylov.functions.base import Function
-from distrec.krylov.functions.named import Power, Sign
-from distrec.krylov.rfom.error_estimate import Approximation
+from distrec.krylov.functions import MatrixFunction
+from distrec.krylov.rfom import Approximation
 from distrec.krylov.settings import Settings
 
-# The error estimate is blind to an eigenvector until it falls below b's weight on it, which for a random b is about
-# n^(-1/2). A negative power may be huge there, so it always goes on to this fraction of that weight.
-_SEEN = 1e-3
-# Above this, only the sign function's estimate can be trusted: the first few Ritz values tell too little.
-_ROUGHEST = 1e-3
 # The sign function's error comes relative to |b|, and |x| is known only at the end. This allows for a shorter x.
 _SHORTER_RESULT = 0.9
 # The share that is kept for a quadrature. It is small, since more nodes cost no products.
@@ -26,31 +19,20 @@ _SECOND_TRY = 0.8
 
 @dataclass(frozen=True)
 class ErrorBudget:
-    """The tolerances of one problem.
+    """The tolerances of one problem."""
 
-    Attributes
-    ----------
-    rtol : float
-        What the user asked for. The result has converged if its whole error is within it.
-    goal : float
-        `rtol`, or less where the estimate cannot be trusted at so loose a tolerance.
-    krylov : float
-        The part of `goal` for the truncation and rounding errors of the Krylov approximation. With a fixed number
-        of steps, any finite error will do.
-    """
-
-    rtol: float
-    goal: float
-    krylov: float
+    rtol: float  # what the user asked for. The result has converged if its whole error is within it
+    goal: float  # the same, or less where the estimate cannot be trusted at so loose a tolerance
+    krylov: float  # its part for the Krylov approximation. With a fixed number of steps, any finite error will do
 
     @classmethod
-    def of(cls, f: Function | Sign, settings: Settings, rtol: float, rows: int) -> "ErrorBudget":
-        if isinstance(f, Sign):
-            goal, share = rtol, _SHORTER_RESULT
-        else:
-            goal, share = min(rtol, _SEEN / math.sqrt(rows) if isinstance(f, Power) and f.unbounded else _ROUGHEST), 1
-        share *= 1 - _QUADRATURE_SHARE * settings.uses_quadrature
+    def of(cls, f: MatrixFunction, settings: Settings, rtol: float, rows: int) -> "ErrorBudget":
+        goal, share = min(rtol, f.loosest_tolerance(rows)), 1 - _QUADRATURE_SHARE * settings.uses_quadrature
         return cls(rtol, goal, sys.float_info.max if settings.steps else share * goal)
+
+    def before_a_product(self) -> "ErrorBudget":
+        """For a transform with an `after`."""
+        return replace(self, krylov=_SHORTER_RESULT * self.krylov)
 
     @property
     def cycle(self) -> float:
@@ -66,43 +48,6 @@ class ErrorBudget:
         """A tighter budget, as `closed` passed its test and yet the result has this error. None if rounding forbids."""
         krylov = _SECOND_TRY * closed.error * self.rtol / error
         return replace(self, krylov=krylov) if krylov > closed.rounding else None
-
-
-@dataclass(frozen=True)
-class NestedBudget:
-    """The tolerances of a matrix function inside a larger task, which has to reach `rtol`."""
-
-    rtol: float
-
-    @staticmethod
-    def attainable(tolerance: float) -> float:
-        """The nearest tolerance that makes sense for the function: rounding sets the lower end."""
-        return min(max(tolerance, 2e-14), 0.3)
-
-    @property
-    def first_try(self) -> float:
-        """For f in b + f(A) b, which leaves room for the sum to be somewhat shorter than its terms."""
-        return 0.7 * self.rtol
-
-    def second_try(self, shrinkage: float) -> float:
-        """For the same f, once it is known that the sum is only this share of it."""
-        return 0.5 * self.rtol * shrinkage
-
-    def outer(self, residual: float) -> float:
-        """For the outer solver's own residual, in a cycle that starts from this one and should gain on it."""
-        return min(0.5 * self.attainable(self.rtol), 0.3 * residual)
-
-    def product(self, weight: float) -> float:
-        """For a product whose error reaches the true residual times `weight`.
-
-        The shares add up to more than 1, as these errors are independent and far below their estimates.
-        """
-        return 0.8 * self.attainable(self.rtol) / weight
-
-    @property
-    def check(self) -> float:
-        """For the product that gives the true residual. Its error counts in full."""
-        return 0.15 * self.attainable(self.rtol)
 
 
 @dataclass(frozen=True)

@@ -2,25 +2,20 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from distrec.arrays import Array
 from distrec.errors import CollectiveError
 from distrec.krylov.error_budget import ErrorBudget
-from distrec.krylov.policy.choice import Policy
-from distrec.krylov.policy.records import Outcome, Problem, Use
-from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.policy import Outcome, Policy, Problem, Use
 from distrec.krylov.result import Result
-from distrec.krylov.rfom.error_estimate import Approximation
-from distrec.krylov.rfom.process import Process
-from distrec.krylov.rfom.recycler import Recycler
+from distrec.krylov.rfom import Approximation, Process, Recycler, Transform
 from distrec.krylov.settings import Settings
 from distrec.krylov.stopping import StoppingTest
 from distrec.krylov.workspace import Workspace
 
 
-@dataclass(frozen=True)
-class Shared:
+class Shared(NamedTuple):
     """What the problems of a sequence have in common."""
 
     settings: Settings
@@ -48,16 +43,18 @@ def recycled_fom(
     `last` says that no further problem will have this matrix. `witness` gets the accepted approximation while its
     basis is still there.
     """
-    settings, policy, recycler = shared.settings, shared.policy, shared.recycler
+    settings, policy, recycler, workspace = shared
 
     # Transform b, and fetch U with C = B U.
     start, length = transform.start(b)
-    problem = _describe(transform, budget, shared.workspace, last)
+    problem = _describe(transform, budget, workspace, last)
     use = policy.recycling.use(problem, given=recycler.has_given) if settings.recycles else Use.DROP
     space = recycler.space_for(transform.B, start.dtype, use)
 
     schedule = policy.recycling.schedule(problem, len(space) if space else 0)
-    process = Process(transform, start, shared.workspace.basis, space, schedule, settings, shared.workspace.allowance)
+    process = Process(
+        transform, start, workspace.basis(transform.B, start.dtype), space, schedule, settings, workspace.allowance
+    )
     test = StoppingTest(transform, process, settings, budget)
     while not test.finished:
         # Take an Arnoldi step. Once the basis is full, this is a step of Lanczos or a cycle of a restart.
@@ -71,14 +68,16 @@ def recycled_fom(
         if not test.finished and process.plain_test_is_due(test.tolerance):
             plain = process.project(test.tolerance, test.cycle_tolerance)
             test.judge(plain, last_chance=process.exhausted or plain.hopeless(test.tolerance))
-    if process.finish() and test.missed_by_rounding:
+    if process.took_rough_steps and test.missed_by_rounding:
         raise TooRough
     result = test.result(length)
     if witness:
         witness(test.accepted)
 
     # Update U, if the policy wants that: the next problem gets the k Ritz vectors that matter most to g.
-    outcome = Outcome(result.steps, result.restarts, test.tolerance, result.degree, result.recycled, recycler.held)
+    outcome = Outcome(
+        result.steps, result.restarts, test.tolerance, result.degree, result.recycled, len(recycler.space or ())
+    )
     recycler.update(test.accepted.projection, transform.g, policy.review(problem, schedule, outcome))
     return result
 
@@ -93,6 +92,6 @@ def _describe(transform: Transform, budget: ErrorBudget, workspace: Workspace, l
         singular=transform.g.has_singularity,
         tolerance=budget.goal,
         most_recycled=workspace.allowance.recycled,
-        single_error=transform.single_error.value if transform.single_error else math.inf,
+        single_error=transform.single.error.value if transform.single else math.inf,
         last=last,
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 from distrec.comm.communicator import Communicator
-from distrec.krylov.algebra.operator import Operator
+from distrec.krylov.algebra import Operator
 from distrec.timing import PHASES
 
 R = TypeVar("R", bound="Result")

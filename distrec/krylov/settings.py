@@ -5,8 +5,7 @@ from typing import Annotated, Literal, Self
 import pydantic
 
 from distrec.errors import InputError
-from distrec.krylov.functions.base import Function
-from distrec.krylov.functions.named import Sign, takes_polynomial
+from distrec.krylov.functions import MatrixFunction
 from distrec.validation import AnyCase, Bytes, Complex, Count, Model, Natural, Positive, one_message
 
 _MAX_STEPS, _TERMS_PER_STEP = 20000, 100
@@ -95,11 +94,11 @@ class Settings(Model):
             return 0 if self.steps or (self.uses_quadrature and (self.contour or self.scale)) else None
         return self.degree
 
-    def check_suits(self, f: Function | Sign) -> None:
-        if self.forced_degree and not takes_polynomial(f):
+    def check_suits(self, f: MatrixFunction) -> None:
+        if self.forced_degree and not f.takes_polynomial:
             raise InputError(
                 f"degree = {self.degree}, but only sign, invsqrt and inv have a preconditioning "
                 f"polynomial, not {f.name}. Leave degree out."
             )
-        if (self.integral == "stieltjes" or self.scale) and not (isinstance(f, Sign) or f.has_stieltjes_form):
+        if (self.integral == "stieltjes" or self.scale) and not f.has_stieltjes_form:
             raise InputError(f"{f.name} has no Stieltjes integral. Leave out integral and scale.")

@@ -3,19 +3,20 @@
 import functools
 import json
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from distrec.arrays import Array, aligned_empty, as_pairs, from_pairs
-from distrec.comm import files, transfer
+from distrec.arrays import Array, as_pairs, from_pairs
 from distrec.comm.layout import Layout
+from distrec.comm.storage import files, transfer
 from distrec.errors import InputError
-from distrec.krylov.polynomial.interpolant import Polynomial
-from distrec.krylov.rfom.recycled_space import RecycledSpace
+from distrec.krylov.algebra import Compiled, Vectors
+from distrec.krylov.polynomial import Polynomial
+from distrec.krylov.rfom import RecycledSpace
 
 FORMAT = 2
 _MAGIC = b"distrec space\n"
@@ -30,45 +31,34 @@ class Part:
     """
 
     facts: dict[str, Any]
-    vectors: list[Array] = field(default_factory=list)
+    vectors: Vectors | Sequence[Array] = ()
     as_double: Callable[[Array], Array] = np.asarray
+
+    def vectors_for(self, Q: Compiled) -> Vectors:
+        """In the precision of this matrix. Those that were read from a file are handed over, and any others copied."""
+        if isinstance(self.vectors, Vectors) and self.vectors.dtype == Q.dtype:
+            return self.vectors
+        block = Vectors.empty(Q, len(self.vectors))
+        for vector, row in zip(self.vectors, block, strict=True):
+            Q.narrow(vector, row)
+        return block
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A recycled space, and what its C = B U depends on.
-
-    Attributes
-    ----------
-    context : str
-        The function and the degree that was asked for.
-    stale : bool
-        Whether C has to be formed anew.
-    image : ndarray
-        The matrix times a fixed random vector, by which it is recognised.
-    record : list of float
-        The policy's measurements, so that it need not learn again when to test.
-    solved : int
-        The problems that this matrix has had.
-    q_is_chosen : bool
-        Whether `q` is the outcome of a choice, even if it is None.
-    position : int
-        The problems that a job had finished.
-    most_k : int or None
-        A limit on the vectors of U that are written.
-    """
+    """A recycled space, and what its C = B U depends on."""
 
     space: RecycledSpace
-    context: str
-    stale: bool
-    q: Polynomial | None
-    image: Array
-    record: list[float]
-    solved: int
-    q_is_chosen: bool
-    parts: dict[str, Part]
-    position: int = 0
-    most_k: int | None = None
+    context: str  # the function, and the degree that was asked for
+    stale: bool  # whether C has to be formed anew
+    image: Array  # the matrix times a fixed random vector, by which it is recognised
+    record: list[float]  # the policy's measurements, so that it need not learn again when to test
+    solved: int  # the problems that this matrix has had
+    q: Polynomial | None = None
+    q_is_chosen: bool = False  # whether q is the outcome of a choice, even if it is None
+    parts: dict[str, Part] = field(default_factory=dict)
+    position: int = 0  # the problems that a job had finished
+    most_k: int | None = None  # a limit on the vectors of U that are written
 
     @property
     def k(self) -> int:
@@ -77,6 +67,13 @@ class Snapshot:
     @property
     def vector_count(self) -> int:
         return 2 * self.k + 1 + sum(len(part.vectors) for part in self.parts.values())
+
+    def vectors_to_recycle(self, most: int) -> Vectors:
+        """For another matrix or function: U, or else so many of the lowest modes."""
+        modes = self.parts.get("modes")
+        if self.space or not (modes and isinstance(modes.vectors, Vectors)):
+            return self.space.U
+        return modes.vectors[np.argsort(np.abs(from_pairs(modes.facts["T"]).diagonal()))[:most]]
 
     def within(self, vectors: float) -> "Snapshot":
         """As much of it as has so many vectors, or else one.
@@ -93,7 +90,7 @@ class Snapshot:
 def write(layout: Layout, path: Path, snapshot: Snapshot) -> None:
     """Collective."""
     space, q, k = snapshot.space, snapshot.q, snapshot.k
-    image = snapshot.image if np.iscomplexobj(space.vectors) else snapshot.image.real
+    image = snapshot.image if space.vectors.dtype.kind == "c" else snapshot.image.real
     parts = [Part({}, [*space.U[:k], *space.C[:k], image.astype(space.vectors.dtype)]), *snapshot.parts.values()]
     makers = [functools.partial(part.as_double, vector) for part in parts for vector in part.vectors]
     description = {
@@ -125,7 +122,7 @@ def read(layout: Layout, path: Path) -> Snapshot:
     dtype = np.dtype(stored["dtype"])
     described = stored.get("parts", {})
     counts = [2 * stored["k"] + 1, *(facts.pop("vectors") for facts in described.values())]
-    vectors, *extras = (aligned_empty((count, layout.size), dtype.newbyteorder("=")) for count in counts)
+    vectors, *extras = (Vectors.empty(layout, count, dtype.newbyteorder("=")) for count in counts)
     rows = [row for block in (vectors, *extras) for row in block]
     blocks = files.read_blocks(layout.comm, path, offset, layout.region, layout.item_shape, dtype, len(rows))
     for block, row in zip(blocks, rows, strict=True):
@@ -134,15 +131,15 @@ def read(layout: Layout, path: Path) -> Snapshot:
         raise InputError(f"{path} is damaged: its vectors do not match their checksum.")
     q, drift = stored["polynomial"], from_pairs(stored["drift"]) if stored["k"] else np.eye(0)
     return Snapshot(
-        RecycledSpace(layout.comm, vectors[:-1], drift if dtype.kind == "c" else drift.real),
+        RecycledSpace(vectors[:-1], drift if dtype.kind == "c" else drift.real),
         stored["context"],
         stored["stale"],
-        q and Polynomial(q["at_zero"], from_pairs(q["roots"])),
         vectors[-1].copy(),
         [np.inf if value is None else value for value in stored["record"]],
         stored.get("solved", 0),
+        q and Polynomial(q["at_zero"], from_pairs(q["roots"])),
         stored.get("polynomial_is_chosen", True),
-        {name: Part(facts, list(block)) for (name, facts), block in zip(described.items(), extras, strict=True)},
+        {name: Part(facts, block) for (name, facts), block in zip(described.items(), extras, strict=True)},
         stored["position"],
     )
 

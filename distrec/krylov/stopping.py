@@ -6,14 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.blocks import norm
-from distrec.krylov.algebra.operator import product
+from distrec.krylov.algebra import norm
 from distrec.krylov.error_budget import ErrorBudget
-from distrec.krylov.polynomial.transform import Transform
 from distrec.krylov.result import REPORTED_RITZ_VALUES, ROUNDING_EXCEEDS, Result, out_of_steps
-from distrec.krylov.rfom import quadrature
-from distrec.krylov.rfom.error_estimate import Approximation
-from distrec.krylov.rfom.process import Process
+from distrec.krylov.rfom import Approximation, Process, Transform, quadrature
 from distrec.krylov.settings import Settings
 
 
@@ -115,8 +111,8 @@ class StoppingTest:
             y, error, nodes = rule.y, error + rule.error, rule.nodes
         x = closed.projection.expand(y) if closed.total is None else closed.total
         if problem.after:
-            x = product(problem.after, x)
-            size = comm.agree(norm(comm, x))
+            x = problem.after @ x
+            size = norm(comm, x)
             error = error / size if size else math.inf
         return _Answer(closed, x, error, nodes)
 

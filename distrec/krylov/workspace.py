@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from distrec.arrays import Array, aligned_empty
-from distrec.comm.communicator import Communicator
 from distrec.comm.memory import default_budget, resident
-from distrec.krylov.algebra.operator import Operator
+from distrec.krylov.algebra import Operator, Vectors
 from distrec.krylov.policy.memory import COMPILED_VECTORS, RESERVE, SMALLEST_BASIS, Allowance, allot, least_bytes
 from distrec.krylov.settings import Settings
 
 
 class Workspace:
-    """A solver's allowance, and the storage for its basis. The system commits that only as it is filled.
+    """It owns the basis, in which nothing is kept from one problem to the next. All methods are collective.
 
     Attributes
     ----------
@@ -19,48 +17,55 @@ class Workspace:
         The linear systems of an outer solver to leave room for.
     allows_single : bool
         Whether the settings allow single precision, and its links fit.
-    reserved : int
-        The first rows of the storage that hold something else than the basis. New storage has none.
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self.nested, self.reserved = settings, 0, 0
-        self._kind: object = None
-        self.allows_single = settings.allows_single
-        self.allowance = Allowance(0, 0)
-        self.storage: Array = np.zeros((0, 0))
+        self._settings, self.nested, self._ceded = settings, 0, 0
+        self.allows_single, self.allowance = settings.allows_single, Allowance(0, 0)
+        self._kind: tuple[int, int, np.dtype, bool, int] | None = None
+        self._basis: Vectors | None = None
 
-    @property
-    def basis(self) -> Array:
-        return self.storage[self.reserved :]
-
-    def prepare(self, A: Operator, dtype: np.dtype, recycled_bytes: int = 0) -> Allowance:
-        """Be ready for vectors of this operator and type. `recycled_bytes` are in use for U and C. Collective."""
+    def prepare(self, A: Operator, dtype: np.dtype, held_bytes: int) -> Allowance:
+        """Be ready for vectors of this operator and type. `held_bytes` are in use for what the allowance covers."""
         comm, kind = A.comm, (A.global_size, A.size, dtype, A.hermitian, self.nested)
         if all(comm.gather(kind == self._kind)):
             return self.allowance
-        self._kind, self.storage, self.reserved = None, np.zeros((0, 0)), 0
-        room = (self._settings.memory or default_budget(comm)) - resident() + recycled_bytes - RESERVE
+        self._kind = self._basis = None
+        held_bytes += self._ceded * A.size * dtype.itemsize
+        room = (self._settings.memory or default_budget(comm)) - resident() + held_bytes - RESERVE
         room, size = min(comm.gather(room)), max(comm.gather(A.size)) * dtype.itemsize
         needed = least_bytes(self._settings, size, nested=self.nested) + COMPILED_VECTORS * size
         self.allows_single = self._settings.allows_single and room >= needed
         room -= COMPILED_VECTORS * size * (room >= needed and bool(A.compiled()))
-        allowance = allot(self._settings, room, size, hermitian=A.hermitian, nested=self.nested)
-        self.storage = _reserve(
-            comm, min(allowance.basis, A.global_size + 4), A.size, dtype, shrink=not self._settings.steps
-        )
-        self._kind, self.allowance = kind, allowance
-        return allowance
+        self.allowance, self._kind = allot(self._settings, room, size, hermitian=A.hermitian, nested=self.nested), kind
+        return self.allowance
 
+    def room(self, dtype: np.dtype | None = None) -> int:
+        """The vectors that the basis may have, or those of another type that fit in its place."""
+        assert self._kind
+        rows, _, own, _, _ = self._kind
+        vectors = min(max(self.allowance.basis - self._ceded, min(SMALLEST_BASIS, self.allowance.basis)), rows + 4)
+        return vectors * own.itemsize // np.dtype(dtype or own).itemsize
 
-def _reserve(comm: Communicator, vectors: int, size: int, dtype: np.dtype, *, shrink: bool) -> Array:
-    """A system that refuses to promise memory before it is used gets asked for less."""
-    while True:
-        try:
-            storage = aligned_empty((vectors, size), dtype)
-        except MemoryError:
-            if not shrink or vectors <= SMALLEST_BASIS:
-                raise
-            vectors = max(vectors // 3, SMALLEST_BASIS)
-        else:
-            return storage[: min(comm.gather(vectors))]
+    def basis(self, A: Operator, dtype: np.dtype) -> Vectors:
+        """A system that refuses to promise memory before it is used gets asked for less."""
+        vectors = self.room()
+        while self._basis is None:
+            try:
+                storage = Vectors.empty(A, vectors, dtype)
+            except MemoryError:
+                if self._settings.steps or vectors <= SMALLEST_BASIS:
+                    raise
+                vectors = max(vectors // 3, SMALLEST_BASIS)
+            else:
+                self._basis = storage[: min(A.comm.gather(vectors))]
+        return Vectors(A.comm, self._basis.array)
+
+    def in_place_of_basis(self, A: Operator, count: int) -> Vectors:
+        """New storage for the caller to own, as far as there is room. The basis is freed, and made anew when needed."""
+        self._basis = None
+        return Vectors.empty(A, min(count, self.room(A.dtype)))
+
+    def cede(self, vectors: int) -> None:
+        """From now on the basis is shorter by so many vectors, which something else keeps."""
+        self._basis, self._ceded = self._basis if vectors == self._ceded else None, vectors

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distrec.krylov.algebra.operator import EPS
+from distrec.krylov.algebra import EPS
 
 _SINGLE = float(np.finfo(np.float32).eps)
 _SAMPLE = 500

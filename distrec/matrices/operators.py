@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg import blas
 
 from distrec import noise
 from distrec.arrays import Array
@@ -16,7 +15,7 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.layout import Layout
 from distrec.comm.region import Region
 from distrec.errors import InputError
-from distrec.krylov.algebra.operator import EPS, product
+from distrec.krylov.algebra import EPS, Operator, add
 from distrec.matrices import entries
 
 # An asymmetry up to this, relative to its row, is rounding.
@@ -39,13 +38,15 @@ def check_square(shape: tuple[int, ...], what: str) -> None:
         raise InputError(f"{what} has shape {tuple(shape)}, but f(A) needs a square matrix with at least one row.")
 
 
-class MatrixOperator(abc.ABC):
+class MatrixOperator(Operator):
     """What all adapters share."""
+
+    matvecs = 0
 
     def __init__(self, layout: Layout, dtype: np.dtype[Any], cost: float) -> None:
         self.layout, self.comm, self.dtype, self.cost = layout, layout.comm, dtype, cost
         self.size, self.global_size = layout.size, layout.global_size
-        self.matvecs, self._entry_error = 0, EPS
+        self._entry_error = EPS
         self._diagonal: Array | None = None
 
     @abc.abstractmethod
@@ -54,13 +55,13 @@ class MatrixOperator(abc.ABC):
 
     def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
         self.matvecs += 1
-        image = self._multiply(x)
-        if y is None:
-            np.multiply(image, alpha, out=out)
-            return
-        np.multiply(y, beta, out=out)
-        if out.size:
-            out[...] = (blas.zaxpy if out.dtype.kind == "c" else blas.daxpy)(image, out, a=alpha)
+        with self.comm.stopwatch("stencil"):
+            image = self._multiply(x)
+            if y is None:
+                np.multiply(image, alpha, out=out)
+            else:
+                add(np.multiply(y, beta, out=out), alpha, image)
+        self.comm.heartbeat()
 
     def _by_parts(self, x: Array) -> Array:
         """A x for a complex x and a matrix that takes only real vectors."""
@@ -70,32 +71,26 @@ class MatrixOperator(abc.ABC):
     def random(self, seed: int) -> Array:
         return self.layout.gaussian((noise.PROBE, seed), self.dtype)
 
-    def compiled(self) -> None:
-        return None
-
-    def field_bound(self, direction: complex) -> float:
-        return math.inf
-
     def entry_error(self) -> float:
         """Collective."""
-        rows = np.abs(product(self, self.random(2))) if self._diagonal is None else np.abs(self._diagonal)
+        rows = np.abs(self @ self.random(2)) if self._diagonal is None else np.abs(self._diagonal)
         least, most = zip(*self.comm.gather((rows[rows > 0].min(initial=math.inf), rows.max(initial=0))), strict=True)
         return self._entry_error if min(least) > _GRADED * max(most) else 0.0
 
     @cached_property
-    def hermitian(self) -> bool:
+    def hermitian(self) -> bool:  # type: ignore[override]
         """Whether u* A v = (A u)* v to rounding, for random u and v. Collective.
 
         They are weighted to give all rows about one size, so that a few huge rows cannot hide the rest.
         """
         u, v = self.random(2), self.random(3)
-        rows = np.abs(product(self, u)) + np.abs(product(self, v))
+        rows = np.abs(self @ u) + np.abs(self @ v)
         weights = 1 / np.sqrt(np.where(rows > 0, rows, 1))
-        Au, Av = (weights * product(self, weights * x) for x in (u, v))
+        Au, Av = (weights * (self @ (weights * x)) for x in (u, v))
         gap, square = self.comm.sum([np.sum(u.conj() * Av - Au.conj() * v), np.vdot(Au, Au)])
         return self.comm.agree(bool(abs(gap) <= _ROUNDING * np.sqrt(square.real)))
 
-    def close(self) -> None:  # noqa: B027
+    def close(self) -> None:
         """Release any PETSc objects. Collective."""
 
 
@@ -119,7 +114,7 @@ class Explicit(MatrixOperator):
         return np.ascontiguousarray(self._A @ x.view(np.float64).reshape(-1, 2)).view(np.complex128).ravel()
 
     @cached_property
-    def hermitian(self) -> bool:
+    def hermitian(self) -> bool:  # type: ignore[override]
         return entries.is_hermitian(self._A, _ROUNDING)
 
     def field_bound(self, direction: complex) -> float:
@@ -204,19 +199,31 @@ class Distributed(MatrixOperator):
         if self._scalar not in (np.float64, np.complex128):
             raise InputError(f"this PETSc was built for {self._scalar}; distrec needs double precision.")
         super().__init__(layout, np.dtype(np.float64) if real else self._scalar, cost)
-        self._x, self._image = mat.createVecs()
+        self._x, self._y = mat.createVecs()
 
     def _multiply(self, x: Array) -> Array:
         if not np.can_cast(x.dtype, self._scalar):
             return self._by_parts(x)
         self._x.array_w[...] = x
-        self._mat.mult(self._x, self._image)
-        image = self._image.array
+        self._mat.mult(self._x, self._y)
+        image = self._y.array
         return image if np.iscomplexobj(x) else image.real
 
     def close(self) -> None:
-        for item in (self._x, self._image, *[self._mat] * self._owned):
+        for item in (self._x, self._y, *[self._mat] * self._owned):
             item.destroy()
+
+
+class _FromRows(Distributed):
+    """An AIJ Mat, whose entries can be read back."""
+
+    def entry_error(self) -> float:
+        starts, columns, values = self._mat.getValuesCSR()
+        values = values if self.dtype.kind == "c" else values.real
+        rows = scipy.sparse.csr_array((values, columns, starts), (self.size, self.global_size))
+        self._entry_error = max(self.comm.gather(entries.rounding_of(rows)))
+        self._diagonal = rows.diagonal(self.layout.region.slices[0].start)
+        return super().entry_error()
 
 
 def from_rows(comm: Communicator, rows: Any) -> MatrixOperator:
@@ -225,7 +232,4 @@ def from_rows(comm: Communicator, rows: Any) -> MatrixOperator:
         return Explicit(rows, comm)
     rows = scipy.sparse.csr_array(rows).astype(working_type(rows.dtype, "the matrix"), copy=False)
     cost = 4 + 2 * sum(comm.gather(rows.nnz)) / rows.shape[1]
-    operator = Distributed(petsc.aij(comm, rows), comm, real=rows.dtype.kind != "c", cost=cost)
-    operator._entry_error = max(comm.gather(entries.rounding_of(rows)))
-    operator._diagonal = rows.diagonal(operator.layout.region.slices[0].start)
-    return operator
+    return _FromRows(petsc.aij(comm, rows), comm, real=rows.dtype.kind != "c", cost=cost)

@@ -9,10 +9,10 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from distrec.comm import files
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition, spell
-from distrec.lattice.dirac.critical_kappa import critical_kappa
+from distrec.comm.storage import files
+from distrec.lattice.dirac.critical import critical_kappa
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.heatbath import markov_chain
 from distrec.paper import experiments

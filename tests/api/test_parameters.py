@@ -31,7 +31,7 @@ def test_real_numbers_of_any_type(gauge, kind):
     assert Stieltjes(lambda t: 1 / t, [kind(1), np.inf]).support == (1.0, np.inf)
     solver = RecycledFOM("sqrt", rtol=kind(2.0**-10), count=np.int8(3), max_steps=np.array(50))
     assert (type(solver._solver.settings.rtol), solver.apply(np.diag([4.0]), [1]).x.tolist()) == (float, [2])
-    assert Overlap(kind(0.5))._operator.rho == Overlap(masses=[kind(0.5)])._masses[0] == 0.5
+    assert Overlap(kind(0.5))._solver._rho == Overlap(masses=[kind(0.5)])._masses[0] == 0.5
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,10 @@ import pytest
 from support import SMALL, cli, finish, gaussian, grids, links, needs_mpirun, rows, start, write_job
 
 from distrec import InputError, RecycledFOM, WilsonOperator, read_gauge
-from distrec.comm import communicator, files, npy, transfer
+from distrec.comm import communicator
 from distrec.comm.decomposition import Decomposition
 from distrec.comm.layout import Layout
+from distrec.comm.storage import files, npy, transfer
 
 LATTICE = (5, 4, 7, 6)
 

@@ -31,14 +31,14 @@ RAISE_ON = """
 import sys
 from distrec.cli import main
 from distrec.comm.launch import launched_as
-from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.dirac.matrix import DiracMatrix
 
-def apply(self, *arguments, original=WilsonOperator.apply):
+def apply(self, *arguments, original=DiracMatrix.apply):
     if self.matvecs > 50 and str(launched_as()[0]) in sys.argv[2]:
         raise RuntimeError("a fault in the middle of a solve")
     original(self, *arguments)
 
-WilsonOperator.apply = apply
+DiracMatrix.apply = apply
 sys.exit(main(["run", sys.argv[1]]))
 """
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from distrec.comm import failure
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition
-from distrec.comm.stretches import Stretches
+from distrec.comm.storage.stretches import Stretches
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.sequences import grid_of_tile, tiled
 

@@ -10,7 +10,7 @@ import pytest
 from support import SMALL, cli, gaussian, links, relative_error, rows, small_sign, write_job
 
 from distrec import InputError, RecycledFOM, WilsonOperator, read_gauge
-from distrec.comm import transfer
+from distrec.comm.storage import transfer
 
 pytestmark = pytest.mark.mpi
 

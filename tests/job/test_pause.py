@@ -7,8 +7,8 @@ import pytest
 from support import SMALL, cli, finish, gaussian, links, relative_error, rows, small_sign, start, write_job
 
 from distrec import Overlap, WilsonOperator, read_gauge
-from distrec.job.checkpoint import Checkpoints
 from distrec.job.pause import Watch
+from distrec.job.stored.checkpoint import Checkpoints
 from distrec.krylov import snapshot
 
 SIGNAL_IN_IMPORTS = """
@@ -22,7 +22,7 @@ runpy.run_module(sys.argv[0], run_name="__main__")
 DISK_HANGS = """
 import ctypes, os, signal, sys
 from distrec.cli import main
-from distrec.job.checkpoint import Checkpoints
+from distrec.job.stored.checkpoint import Checkpoints
 from distrec.job.progress import Progress
 from distrec.krylov import snapshot
 
@@ -115,6 +115,6 @@ def test_an_overlap_solve_goes_on_from_any_part_of_its_checkpoint(serial, tmp_pa
     for count in counts:
         snapshot.write(Q.layout, tmp_path / "space", whole.within(count))
         later = Overlap(masses=[0.5, 1], rtol=1e-6)
-        assert later._solver.restore(Q, state := snapshot.read(Q.layout, tmp_path / "space"))
+        assert later._solver.restore(Q.compiled(), state := snapshot.read(Q.layout, tmp_path / "space"))
         assert state.vector_count == count
         assert relative_error(later.solve(Q, b).x, x) < 1e-5

@@ -3,8 +3,8 @@ import pytest
 from support import SMALL, cli, links, rows, write_job
 
 from distrec import Overlap, WilsonOperator, modes, read_gauge
-from distrec.job import mesons
 from distrec.job.pause import Paused, Watch
+from distrec.job.results import mesons
 
 SMEAR = {"kind": "stout", "rho": 0.1}
 SOURCES = {"kind": "gaussian", "site": [0, 1, 0, 1], "width": 1, "steps": 3}

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from support import SMALL, cli, gaussian, rows, write_job
+from support import SMALL, cli, gaussian, links, rows, write_job
 
-from distrec.comm import files, npy
-from distrec.job import audit, inputs, ledger
+from distrec.comm.storage import files, npy
+from distrec.job import inputs, problems
 from distrec.job.pause import Watch
+from distrec.job.stored import audit, ledger
 
 COUNT = 6
 
@@ -101,7 +102,7 @@ def test_a_source_that_changes_between_two_matrices_ends_the_run(tmp_path, monke
     np.save(tmp_path / "b.npy", gaussian((2, 12 * np.prod(SMALL))))
     job = write_job(tmp_path, operator={"gauge": ["field.npy"] * 2}, sources={"kind": "file", "path": "b.npy"})
     monkeypatch.setattr(
-        "distrec.job.checkpoint.Checkpoints.matrix_changed", lambda _: change_source(tmp_path / "b.npy", 0)
+        "distrec.job.stored.checkpoint.Checkpoints.matrix_changed", lambda _: change_source(tmp_path / "b.npy", 0)
     )
     assert (cli("run", job), len(rows(tmp_path / "out"))) == (2, 2)
     assert "b.npy has changed since" in capsys.readouterr().err
@@ -124,11 +125,12 @@ def test_a_column_of_a_propagator_is_verified_before_it_is_used(serial, tmp_path
     assert (cli("run", job), len(rows(tmp_path / "out"))) == (2, 3)
 
 
-def test_verifying_can_be_paused(serial, tmp_path, reads):
+def test_verifying_can_be_paused_and_goes_on_where_it_was(serial, tmp_path, reads):
     job = job_with_sources(tmp_path)
     assert cli("run", job) == 0
     reads.clear()
-    assert (run_until(serial, job, 0), reads) == (75, ["x_0005.npy"])
+    assert [run_until(serial, job, 0) for _ in range(COUNT + 1)] == [75] * (COUNT - 1) + [0, 75]
+    assert reads == [f"x_000{i}.npy" for i in (5, 4, 3, 2, 1, 0, 5)]
 
 
 def test_later_matrices_are_checked_by_plan_or_in_their_turn(tmp_path, monkeypatch, capsys):
@@ -149,8 +151,9 @@ def test_a_glob_passes_over_what_is_plainly_no_field(tmp_path, capsys, command):
     others = {"5.info": b"nx = 2\n", "5.xml": "<é/>".encode(), "5-17-4.lock": bytes(8), "5.locktest.0": b""}
     for name, data in others.items():
         (tmp_path / f"lat.{name}").write_bytes(data)
+    np.save(tmp_path / "lat.5.plaquettes.npy", np.ones(3))
     assert cli(command, job) == 0
-    assert "passed over 4 of 6 matches" in capsys.readouterr().out
+    assert "passed over 5 of 7 matches" in capsys.readouterr().out
     assert [path.name for path in inputs.survey(job).matrix_files] == ["lat.5", "lat.10"]
 
 
@@ -175,3 +178,30 @@ def test_globs_for_matrices_and_sources_pass_over_companions_too(tmp_path):
         (tmp_path / name).write_text(text)
     job = write_job(tmp_path, operator={"kind": "matrix", "path": "A.*"}, sources={"kind": "file", "path": "b.*"})
     assert (inputs.survey(job).problem_count, len(inputs.survey(job).notes)) == (1, 2)
+
+
+def test_a_field_that_is_replaced_while_it_is_read_gets_no_result(tmp_path, monkeypatch, capsys):
+    def load(*arguments, original=problems.load):
+        loaded = original(*arguments)
+        time.sleep(0.02)
+        np.save(tmp_path / "field.npy", links(SMALL, seed=2))
+        return loaded
+
+    monkeypatch.setattr(problems, "load", load)
+    assert (cli("run", write_job(tmp_path)), rows(tmp_path / "out")) == (2, [])
+    assert "field.npy has changed since" in capsys.readouterr().err
+
+
+def test_the_same_bytes_in_another_order_are_another_source(tmp_path):
+    job, b = write_job(tmp_path, sources={"kind": "file", "path": "b.npy"}), np.arange(12 * np.prod(SMALL))
+    for order, status in (("<", 0), (">", 2)):
+        np.save(tmp_path / "b.npy", b.view(f"{order}i8"))
+        assert cli("run", job) == status
+
+
+def test_scrambled_results_of_an_earlier_release_are_not_added_to(tmp_path, capsys):
+    job, run = write_job(tmp_path, operator={"directions": "first"}), tmp_path / "out/run.json"
+    np.save(tmp_path / "field.npy", np.moveaxis(links((4, 2, 2, 2)), 4, 0))
+    assert cli("run", job) == cli("run", job) == 0
+    run.write_text(json.dumps(json.loads(run.read_text()) | {"format": 2}))
+    assert (cli("run", job), "in a wrong order" in capsys.readouterr().err) == (2, True)

@@ -13,7 +13,7 @@ from distrec import ConvergenceWarning, Exp, InputError, RecycledFOM, Stieltjes,
 from distrec.api.solver import _resolve
 from distrec.comm.region import row_range
 from distrec.krylov.settings import Settings
-from distrec.krylov.solver import Solver
+from distrec.krylov.solvers import solver_for
 from distrec.matrices.laplace import laplace_rows
 from distrec.matrices.operators import from_rows
 from distrec.paper import experiments
@@ -36,7 +36,7 @@ def test_each_method_on_a_sequence(comm, name, kind):
     F, mine = dense(A), row_range(70, comm.rank, comm.size)
     operator = from_rows(comm, scipy.sparse.csr_array(A[mine]))
     for method in METHODS:
-        solver = Solver(_resolve(function), Settings(method=method, rtol=1e-9, recycle=5))
+        solver = solver_for(_resolve(function), Settings(method=method, rtol=1e-9, recycle=5))
         for seed in range(2):
             b = vector(A, seed)
             result = solver.solve(operator, b[mine])
@@ -79,7 +79,7 @@ def test_bounded_basis(name, kind):
     F, solver = dense(A), RecycledFOM(function, max_basis=12, degree=0, rtol=1e-9)
     for seed in range(2):
         check(result := solver.apply(A, b := vector(A, seed)), F @ b, 1e-9)
-    assert len(solver._solver.workspace.storage) == 12
+    assert solver._solver._workspace.room() == 12
     assert result.steps > 12 or name == "power 3"
     assert bool(result.restarts) == ("non-normal" in kind and name != "power 3")
 

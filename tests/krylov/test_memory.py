@@ -46,7 +46,9 @@ def test_fixed_steps_whose_matrix_does_not_fit_are_refused():
 
 
 @pytest.mark.parametrize(
-    ("f", "exact"), [("sqrt", np.sqrt), (distrec.Exp(-30), lambda z: np.exp(-30 * z)), ("log", np.log)], ids=str
+    ("f", "exact"),
+    [("sqrt", np.sqrt), (distrec.Exp(-30), lambda z: np.exp(-30 * z)), ("log", np.log)],
+    ids=["sqrt", "exp", "log"],
 )
 @pytest.mark.parametrize("scale", [1, 1e-80])
 def test_eigenvectors_in_batches_with_many_copies_of_an_eigenvalue(monkeypatch, f, exact, scale):

@@ -19,7 +19,7 @@ from distrec.krylov.policy.records import Cycle, Outcome, Probe, Problem, Update
 from distrec.krylov.policy.recycling import RecyclingPolicy, Stage
 from distrec.krylov.policy.schedule import Schedule
 from distrec.krylov.settings import Settings
-from distrec.krylov.solver import Solver
+from distrec.krylov.solvers import solver_for
 from distrec.matrices.operators import Explicit
 
 SIGN = Problem(10**6, 16, 300, False, singular=True, tolerance=1e-10, most_recycled=32)
@@ -158,7 +158,7 @@ class RandomDegree(DegreePolicy):
 )
 def test_whatever_the_policy_decides_the_answer_is_right(name, kind, rtol, seed):
     (function, dense), rng = FUNCTIONS[name], random.Random(seed)
-    solver = Solver(_resolve(function), Settings(rtol=rtol), Policy(RandomDegree(rng), RandomRecycling(rng)))
+    solver = solver_for(_resolve(function), Settings(rtol=rtol), Policy(RandomDegree(rng), RandomRecycling(rng)))
     first = matrix(kind, 80, seed, indefinite=name == "sign")
     for A in (first, first + 1e-3 * np.eye(80)):
         operator, F = Explicit(A), dense(A)

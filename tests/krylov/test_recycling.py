@@ -9,7 +9,7 @@ from support import SMALL, gaussian, global_error, links, relative_error, small_
 
 from distrec import InputError, RecycledFOM, WilsonOperator, read_gauge
 from distrec.arrays import aligned_empty
-from distrec.krylov.algebra.blocks import norm
+from distrec.krylov.algebra import Vectors, norm
 from distrec.krylov.bases.arnoldi import Arnoldi
 from distrec.matrices.laplace import laplace_rows
 
@@ -22,20 +22,20 @@ def invsqrt(A):
 def test_arnoldi_relation_with_two_reductions_a_step():
     Q = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3)
     comm = Q.comm
-    start, companions = Q.random(0), np.array([Q.random(1), Q.random(2)])
-    arnoldi = Arnoldi(Q, start / norm(comm, start), aligned_empty((61, Q.size)))
+    start, companions = Q.random(0), Vectors(comm, np.array([Q.random(1), Q.random(2)]))
+    arnoldi = Arnoldi(Q, start / norm(comm, start), Vectors.empty(Q, 61))
     before = comm.reductions
     for j in range(1, 61):
         arnoldi.step(companions if j % 20 == 0 else None)
     cross = arnoldi.cross(companions)
     assert comm.reductions - before == 2 * 60
 
-    V, images = arnoldi.V, aligned_empty((60, Q.size))
+    V, images = arnoldi.V.array, aligned_empty((60, Q.size))
     for v, image in zip(V, images, strict=False):
         Q.apply(v, image)
     assert np.abs(comm.sum(V.conj() @ V.T) - np.eye(61)).max() < 1e-14
     assert np.abs(images - arnoldi.H.T @ V).max() < 1e-14
-    assert np.abs(cross - comm.sum(V[:-1].conj() @ companions.T)).max() < 1e-13
+    assert np.abs(cross - comm.sum(V[:-1].conj() @ companions.array.T)).max() < 1e-13
     Q.close()
 
 
@@ -66,7 +66,7 @@ def test_recycling_finds_the_small_eigenvalues_and_saves_steps(kind, extraction)
     assert np.allclose(
         np.abs(results[-1].ritz_values[:6]), np.sort(np.abs(np.linalg.eigvals(A)))[:6], rtol=1e-6, atol=0
     )
-    assert solver._solver.recycler.revision < 25  # U was left alone once it had settled
+    assert solver._solver.revision < 25  # U was left alone once it had settled
 
 
 @pytest.mark.parametrize("kind", ["hermitian", "complex non-normal"])
@@ -84,7 +84,7 @@ def test_harmonic_ritz_vectors_satisfy_their_condition():
     A = matrix("complex non-normal")
     solver = RecycledFOM("inv", steps=10, recycle=3, extraction="harmonic")
     solver.apply(A, b := vector(A))
-    U = solver._solver.recycler.export()[0].U.T
+    U = solver._solver._recycler.space.U.array.T
     W = np.linalg.qr(np.column_stack([np.linalg.matrix_power(A - 2.5 * np.eye(120), i) @ b for i in range(10)]))[0]
     values, vectors = scipy.linalg.eig((A @ W).conj().T @ A @ W, (A @ W).conj().T @ W)
     assert scipy.linalg.subspace_angles(U, W @ vectors[:, np.argsort(np.abs(values))[:3]]).max() < 1e-7

@@ -8,7 +8,7 @@ import pytest
 from support import SMALL, cli, dense_wilson, flux_links, gaussian, links, rows, write_job
 
 from distrec import ConvergenceWarning, KernelMassWarning, Overlap, WilsonOperator, modes, read_gauge
-from distrec.lattice.overlap.kernel_range import measured_complaint
+from distrec.lattice.dirac.critical import measured_complaint
 
 
 @pytest.mark.mpi
@@ -23,7 +23,7 @@ def test_the_range_begins_where_an_eigenvalue_crosses_zero():
         (-3, "doublers"),
         (-9, "doublers"),
     ):
-        found = measured_complaint(Q := WilsonOperator(gauge, mass=mass))
+        found = measured_complaint((Q := WilsonOperator(gauge, mass=mass)).compiled())
         assert words in found if words else found is None
         Q.close()
 

@@ -25,8 +25,8 @@ from support import (
 from distrec import ConvergenceWarning, InputError, Overlap, WilsonOperator, read_gauge
 from distrec.comm import petsc
 from distrec.job.progress import Progress
-from distrec.krylov.linear import gmres
 from distrec.lattice.overlap import policy
+from distrec.lattice.overlap.budget import NestedBudget
 from distrec.lattice.overlap.wilson_inverse import WilsonInverse
 
 B = gaussian((*SMALL[::-1], 4, 3))
@@ -80,7 +80,7 @@ def test_solve_bounds_the_true_residual(comm, Q):
     assert result.residual == pytest.approx(residual, abs=2e-10)
 
 
-def test_scipy_takes_the_same_steps_as_petsc(Q, monkeypatch):
+def test_our_own_gmres_takes_the_same_steps_as_petsc(Q, monkeypatch):
     first = Overlap(0.9, rtol=1e-8).solve(Q, B)
     monkeypatch.setattr(petsc, "has_complex", lambda: False)
     second = Overlap(0.9, rtol=1e-8).solve(Q, B)
@@ -179,7 +179,8 @@ def test_failing_sign_function_ends_the_solve(Q):
 @pytest.mark.usefixtures("complex_petsc")
 def test_petsc_options_are_honoured(tmp_path):
     job = write_job(tmp_path, function={"name": "overlap-solve", "rho": 0.9})
-    status, out, _ = finish(start("run", job, "-ksp_max_it", 3, env={"PETSC_OPTIONS": "-ksp_monitor"}))
+    status, out, _ = finish(start("run", job, "-ksp_max_it", 3, env={"PETSC_OPTIONS": "-ksp_monitor -ksp_view"}))
+    assert "type: fgmres" in out
     assert (status, out.count("KSP Residual norm"), "PETSc's solver ended" in rows(tmp_path / "out")[0]["reason"]) == (
         3,
         4,
@@ -190,11 +191,7 @@ def test_petsc_options_are_honoured(tmp_path):
 
 
 def test_solve_that_relaxation_stalls_goes_on_without_it(Q, monkeypatch):
-    monkeypatch.setattr(
-        gmres,
-        "solve",
-        lambda comm, multiply, *rest, solve=gmres.solve: solve(comm, lambda z, weight: multiply(z, weight**2), *rest),
-    )
+    monkeypatch.setattr(NestedBudget, "product", lambda self, weight, lax=NestedBudget.product: lax(self, weight**2))
     result = Overlap(0.9, rtol=1e-8).solve(Q, B)
     assert result.converged
     assert relative_error(dense_overlap(0.9) @ result.x.ravel(), B.ravel()) < 1e-8

@@ -23,10 +23,22 @@ def dense_D(m, mu=0.3):
 
 
 @functools.cache
+def all_to_all(m, mu=0.3):
+    return (np.linalg.inv(dense_D(m, mu)) - np.eye(len(small_sign())) / (2 * M)) / (1 - m / (2 * M))
+
+
 def dense_propagator(m, mu=0.3):
     """From SITE, with the axes of a Propagator."""
-    S = (np.linalg.inv(dense_D(m, mu)) - np.eye(len(small_sign())) / (2 * M)) / (1 - m / (2 * M))
-    return S.reshape(SHAPE * 2)[:, :, :, :, :, :, *SITE[::-1]].swapaxes(-2, -3)
+    return all_to_all(m, mu).reshape(SHAPE * 2)[:, :, :, :, :, :, *SITE[::-1]].swapaxes(-2, -3)
+
+
+def quark_loop(m, G):
+    """Wick's Tr[G S(x, 0) G* S(0, x)] on each time slice. The way back is computed, and not taken from a symmetry."""
+    S, G = all_to_all(m, 0).reshape(*SHAPE[:4], 12, *SHAPE[:4], 12), np.kron(G, np.eye(3))
+    loop = np.zeros(SMALL[3])
+    for x in np.ndindex(SHAPE[:4]):
+        loop[x[0]] += np.trace(G @ S[x][:, *SITE[::-1]] @ G.conj().T @ S[SITE[::-1]][:, *x]).real
+    return loop
 
 
 def test_each_mass_is_applied_and_solved(comm):
@@ -60,11 +72,8 @@ def test_mesons_and_the_ward_identity(comm):
         assert global_error(comm, S.S, exact[Q.block.slices]) < 1e-8
         channels = {"pion": [GAMMA5], "axial": [GAMMA[3] @ GAMMA5], "vector": GAMMA[:3], "scalar": [np.eye(4)]}
         for name, Gs in channels.items():
-            traces = [
-                np.einsum("tzyxabij,ac,tzyxcdij,db->t", exact.conj(), GAMMA5 @ G, exact, G.conj().T @ GAMMA5)
-                for G in Gs
-            ]
-            assert mesons[name] == pytest.approx(np.roll(np.mean(traces, axis=0).real, -SITE[3]), abs=1e-8)
+            expected = np.mean([quark_loop(S.mass, G) for G in Gs], axis=0)
+            assert mesons[name] == pytest.approx(np.roll(expected, -SITE[3]), abs=1e-8)
         at_source = comm.sum(sum(np.vdot(b, S.column(i)) for i, b in enumerate(sources(Q, "point", site=SITE))))
         assert S.mass * mesons["pion"].sum() == pytest.approx(at_source.real, rel=1e-8)
     Q.close()

@@ -17,6 +17,7 @@ from support import (
 
 from distrec import InputError, WilsonOperator, critical_kappa, read_gauge
 from distrec.arrays import aligned_empty
+from distrec.krylov.algebra import Step
 from distrec.lattice.dirac import _stencil, formula
 from distrec.lattice.gauge.sequences import perturbed
 
@@ -70,7 +71,7 @@ def test_stencil_equals_the_dense_matrix(comm, lattice):
                 low, image, total = aligned_empty((3, A.size), np.complex64)
                 single.narrow(x, low)
                 image[...] = total[...] = low
-                single.fused(low, image, 0.3, -0.7, low, 0.2, 0.5, total)
+                single.recur(Step(0.3, -0.7, low, 0.2, image, 0.5, total), low, image)
                 for found, expected in ((image, 0.3 * exact.reshape(psi.shape) - 0.5 * psi), (total, 1.5 * psi)):
                     single.widen(found, out)
                     assert np.abs(A.layout.to_field(out) - expected[mine]).max() < 1e-5
@@ -94,19 +95,23 @@ def test_stencil_equals_the_plain_operator(lattice):
 @pytest.mark.mpi
 @pytest.mark.usefixtures("_each_path")
 def test_even_and_odd_sites_alone(comm):
-    lattice = (4, 8, 4, 6)
-    for grid in grids(comm, lattice):
-        gauge = read_gauge(links(lattice, 1.0), grid=grid)
-        Q = WilsonOperator(gauge, mass=-1.4, mu=0.3)
-        D, x, y = Q.dirac(0.2), Q.random(0), Q.random(1)
-        if D.has_parities:
-            Q.dirac(-4).apply(x, whole := y.copy())
-            odd = (sum(gauge.block.coordinate(mu) for mu in range(4)) % 2)[..., None, None]
-            for parity in (0, 1):
-                D.on_parity(parity, x, out := y.copy())
-                expected = np.where(odd == parity, Q.layout.to_field(whole), Q.layout.to_field(y))
-                assert np.array_equal(Q.layout.to_field(out), expected)
-        assert D.has_parities or comm.size > 2
+    """An extent of 10 gives some blocks an odd origin, and those of 4 keep the parity of all lanes alike."""
+    for grid in grids(comm, (4, 4, 4, 4)):
+        lattice = [10 if ranks > 1 else 4 for ranks in grid]
+        U, (x, y) = links(lattice, 1.0), gaussian((2, *lattice[::-1], 4, 3))
+        hops = 0
+        for nu, w in enumerate([1, 1, 1, np.exp(0.3)]):
+            link = U[..., nu, :, :]
+            hops -= w / 2 * np.einsum("st,...ab,...tb->...sa", np.eye(4) - GAMMA[nu], link, np.roll(x, -1, 3 - nu))
+            hops -= (
+                np.roll(np.einsum("st,...ba,...tb->...sa", np.eye(4) + GAMMA[nu], link.conj(), x), 1, 3 - nu) / w / 2
+            )
+        Q = WilsonOperator(read_gauge(U, grid=grid), mass=-1.4, mu=0.3, boundary="periodic")
+        D, mine, odd = Q.dirac(0.2), Q.block.slices, np.indices(x.shape)[:4].sum(axis=0) % 2
+        assert D.has_parities
+        for parity in (0, 1):
+            D.on_parity(parity, Q.layout.to_vector(x[mine], complex), out := Q.layout.to_vector(y[mine], complex))
+            assert np.abs(Q.layout.to_field(out) - np.where(odd == parity, hops, y)[mine]).max() < 1e-13
         Q.close()
 
 

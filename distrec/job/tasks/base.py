@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from distrec.arrays import Array
-from distrec.job.checkpoint import Learner, NothingLearnt
 from distrec.job.inputs import Inputs
 from distrec.job.problems import Matrix
+from distrec.job.stored.checkpoint import Learner, NothingLearnt
 from distrec.krylov.result import Result
 
 Row = dict[str, Any]

@@ -14,7 +14,7 @@ class OverlapApplyTask(Task):
     def __init__(self, inputs: Inputs) -> None:
         super().__init__(inputs)
         self._api = Overlap(self.job.function.rho, count=inputs.source_count, **self.keywords)
-        self.solver = self._api._operator.sign
+        self.solver = self._api._solver.sign
 
     def solve(self, A: Any, sources: Sequence[Array], number: int) -> Result:
         return self._api.apply(A, sources[number])

@@ -7,10 +7,11 @@ from typing import Any
 
 from distrec.api.overlap import Overlap
 from distrec.arrays import Array
-from distrec.comm import npy
-from distrec.job import correlator, directory, mesons
+from distrec.comm.storage import npy
 from distrec.job.inputs import Inputs
 from distrec.job.problems import Matrix
+from distrec.job.results import correlator, mesons
+from distrec.job.stored import directory
 from distrec.job.tasks.base import Row, Task
 from distrec.krylov.result import Result
 from distrec.lattice.overlap.masses import without_contact

@@ -1,1 +1,18 @@
-"""Operators, blocks of long vectors, and small dense matrices."""
+"""Operators, long vectors and small matrices."""
+
+from distrec.krylov.algebra.chebyshev import Recurrence
+from distrec.krylov.algebra.fingerprint import Fingerprint
+from distrec.krylov.algebra.operator import EPS, Compiled, Composed, Derived, Operator, Square, Stage, Step
+from distrec.krylov.algebra.precision import InSingle, Products, SingleError
+from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.algebra.tridiagonal import LongTridiagonal, Tridiagonal
+from distrec.krylov.algebra.vectors import (
+    Vectors,
+    add,
+    add_and_measure,
+    dot,
+    inner_together,
+    norm,
+    normalised,
+    overwrite,
+)

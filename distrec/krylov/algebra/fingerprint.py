@@ -4,13 +4,13 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.algebra.operator import EPS, Operator, product
+from distrec.krylov.algebra.operator import EPS, Operator
 
 
 class Fingerprint:
     """An operator's product with a fixed random vector. It tells a changed matrix, even one changed in place.
 
-    Creating one is collective.
+    Creating one is collective. It spares an unchanged matrix the test of whether it is Hermitian.
 
     Attributes
     ----------
@@ -27,14 +27,15 @@ class Fingerprint:
         else:
             self._probe, expected = A.random(0), None if isinstance(last, Fingerprint) else last
         with np.errstate(all="ignore"):
-            self.image: Array = product(A, self._probe)
+            self.image: Array = A @ self._probe
             differs = expected is None or not _equal_to_rounding(self.image, expected)
         not_finite, changed = A.comm.sum([not np.isfinite(self.image).all(), float(differs)])
         if not_finite:
             raise InputError("the matrix has entries that are NaN or infinite.")
         self.changed = bool(changed)
         if isinstance(last, Fingerprint) and not changed:
-            self.image = last.image  # or else many tiny changes could add up unseen
+            self.image, A.hermitian = last.image, last._hermitian  # or else many tiny changes could add up unseen
+        self._hermitian: bool = A.hermitian
 
 
 def _equal_to_rounding(a: Array, b: Array) -> bool:

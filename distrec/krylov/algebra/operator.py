@@ -1,119 +1,128 @@
-"""What the solver needs of a matrix."""
+"""What the solver needs of a matrix, and operators that are made of others."""
 
+import abc
 import math
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from distrec.arrays import Array, aligned_empty
 from distrec.comm.communicator import Communicator
+from distrec.krylov.algebra.vectors import add
 
 EPS = float(np.finfo(float).eps)
 
 
-class Operator(Protocol):
-    """A square matrix that acts on each rank's part of a vector.
+class Operator(abc.ABC):
+    """A square matrix that acts on each rank's part of a vector. All methods are collective.
 
-    Attributes
-    ----------
-    size, global_size : int
-        The rows on this rank, and on all ranks.
-    dtype : numpy.dtype
-        float64 or complex128. A real operator also acts on complex vectors.
-    cost : float
-        The time of one product, in units of the time to read one vector.
-    matvecs : int
-        The applications so far of the underlying matrix.
+    A subclass writes `_image`, or `apply` if it can do that in one pass.
     """
 
-    @property
-    def comm(self) -> Communicator: ...
-    @property
-    def size(self) -> int: ...
-    @property
-    def global_size(self) -> int: ...
-    @property
-    def dtype(self) -> np.dtype[Any]: ...
-    @property
-    def hermitian(self) -> bool: ...
-    @property
-    def cost(self) -> float: ...
-    @property
-    def matvecs(self) -> int: ...
+    comm: Communicator
+    size: int  # the rows on this rank
+    global_size: int
+    dtype: np.dtype  # a real operator also acts on complex vectors
+    cost: float  # the time of one product, in units of the time to read one vector
+    hermitian: bool
 
-    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
-        """out = alpha A x + beta y. `y` may be `x` or `out`, but `out` is not `x`. Collective."""
+    @property
+    @abc.abstractmethod
+    def matvecs(self) -> int:
+        """The applications so far of the underlying matrix."""
 
+    @abc.abstractmethod
     def random(self, seed: int) -> Array:
         """A vector of independent Gaussian entries of mean square 1, whatever the ranks."""
 
+    def zeros(self) -> Array:
+        x = aligned_empty((self.size,), self.dtype)
+        x[...] = 0
+        return x
+
+    def __matmul__(self, x: Array) -> Array:
+        self.apply(x, out := aligned_empty(x.shape, x.dtype))
+        return out
+
+    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
+        """out = alpha A x + beta y. `y` may be `x` or `out`, but `out` is not `x`."""
+        y = y.copy() if y is not None and np.may_share_memory(y, out) else y
+        self._image(x, out)
+        if alpha != 1:
+            out *= alpha
+        if y is not None:
+            add(out, beta, y)
+
+    def _image(self, x: Array, out: Array) -> None:
+        """out = A x"""
+        raise NotImplementedError
+
+    def recur(self, step: "Step", x: Array, out: Array) -> None:
+        """A step of a three-term recurrence. A compiled stencil takes it in one pass."""
+        if step.total is not None:
+            add(step.total, step.weight, x)
+        self.apply(x, out, step.alpha, step.gamma.real, step.before if step.gamma.real else None)
+        add(out, 1j * step.gamma.imag, step.before)
+        add(out, step.beta, step.now)
+
     def compiled(self) -> "Compiled | None":
-        """The same matrix with the operations of a compiled stencil, if it has one."""
+        return None
 
-
-class Compiled(Operator, Protocol):
-    """A matrix whose product does the vector work of a recurrence on its way, and that may have a rougher twin."""
-
-    def fused(
-        self,
-        x: Array,
-        out: Array,
-        alpha: float = 1,
-        beta: float = 0,
-        y: Array | None = None,
-        gamma: float = 0,
-        weight: float = 0,
-        total: Array | None = None,
-    ) -> None:
-        """out = alpha A x + beta y + gamma out, and total += weight x, in one pass. Collective."""
-
-    def single(self) -> "Compiled | None":
-        """The same matrix on complex64 vectors, which have an order of their own. Collective."""
-
-    def narrow(self, x: Array, out: Array) -> None:
-        """Copy a vector of the matrix in double precision into one of this matrix."""
-
-    def widen(self, x: Array, out: Array) -> None:
-        """The inverse of `narrow`."""
-
-
-@runtime_checkable
-class HasEntries(Protocol):
-    """What an operator may know from its entries, and products cannot tell."""
+    def on_blocks(self, count: int) -> "Operator | None":
+        """The same matrix on so many columns at once, which are interleaved as in C order, if that is faster."""
+        return None
 
     def field_bound(self, direction: complex) -> float:
-        """An upper bound on Re(direction x* A x) for |x| = 1, which may be infinite."""
+        """An upper bound on Re(direction x* A x) for |x| = 1. Only the entries can give a finite one."""
+        return math.inf
 
     def entry_error(self) -> float:
         """The relative rounding error with which the entries seem to have been stored.
 
         It is 0 if the rows differ so much in size that an eigenvalue of eps |A| may be a true one.
         """
+        return EPS
 
 
-@runtime_checkable
-class TakesBlocks(Protocol):
-    def on_blocks(self, count: int) -> Operator:
-        """The same matrix on so many columns at once, which are interleaved as in C order."""
+class Step(NamedTuple):
+    """out = alpha A x + beta now + gamma before, and total += weight x. `before` may be `out` if gamma is real."""
+
+    alpha: float
+    beta: complex
+    now: Array
+    gamma: complex
+    before: Array
+    weight: float = 0
+    total: Array | None = None
 
 
-class Derived:
-    """The base of operators that are polynomials in another one."""
+class Compiled(Operator):
+    """A stencil, which may have a rougher twin."""
+
+    def compiled(self) -> "Compiled":
+        return self
+
+    @abc.abstractmethod
+    def single(self) -> "Compiled | None":
+        """The same matrix on complex64 vectors, which have an order of their own."""
+
+    @abc.abstractmethod
+    def narrow(self, x: Array, out: Array | None = None) -> Array:
+        """A vector of the matrix in double precision, as one of this matrix."""
+
+    @abc.abstractmethod
+    def widen(self, x: Array, out: Array | None = None) -> Array:
+        """The inverse of `narrow`."""
+
+
+class Derived(Operator):
+    """An operator that is made of another one."""
 
     def __init__(self, base: Operator, cost: float) -> None:
-        self.base = base
-        self.comm, self.size, self.global_size, self.dtype = (
-            base.comm,
-            base.size,
-            base.global_size,
-            base.dtype,
-        )
-        self.cost = cost
-        self._scratch: Array | None = None
-
-    @property
-    def hermitian(self) -> bool:
-        return self.base.hermitian
+        self.base, self.cost, self.comm, self.hermitian = base, cost, base.comm, base.hermitian
+        self.size, self.global_size, self.dtype = base.size, base.global_size, base.dtype
+        self._scratch: list[Array] = []
 
     @property
     def matvecs(self) -> int:
@@ -122,19 +131,14 @@ class Derived:
     def random(self, seed: int) -> Array:
         return self.base.random(seed)
 
-    def compiled(self) -> Compiled | None:
-        return None
-
-    def scratch(self, count: int, like: Array) -> Array:
+    def scratch(self, count: int, like: Array) -> list[Array]:
         """Work vectors that last from one product to the next."""
-        if self._scratch is None or self._scratch.dtype != like.dtype:
-            self._scratch = aligned_empty((count, self.size), like.dtype)
+        if not self._scratch or self._scratch[0].dtype != like.dtype:
+            self._scratch = list(aligned_empty((count, self.size), like.dtype))
         return self._scratch
 
 
 class Square(Derived):
-    """The square of an operator."""
-
     def __init__(self, base: Operator) -> None:
         super().__init__(base, 2 * base.cost)
 
@@ -143,39 +147,32 @@ class Square(Derived):
         self.base.apply(x, halfway)
         self.base.apply(halfway, out, alpha, beta, y)
 
-
-class Timed(Derived):
-    """An operator whose products count as the phase "stencil", and whose symmetry is already known."""
-
-    def __init__(self, base: Operator, hermitian: bool) -> None:
-        super().__init__(base, base.cost)
-        self._hermitian = hermitian
-
-    @property
-    def hermitian(self) -> bool:
-        return self._hermitian
-
-    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
-        with self.comm.stopwatch("stencil"):
-            self.base.apply(x, out, alpha, beta, y)
-        self.comm.heartbeat()
-
-    def compiled(self) -> Compiled | None:
-        return self.base.compiled()
-
-    def field_bound(self, direction: complex) -> float:
-        return self.base.field_bound(direction) if isinstance(self.base, HasEntries) else math.inf
-
-    def entry_error(self) -> float:
-        return self.base.entry_error() if isinstance(self.base, HasEntries) else EPS
-
-    def release(self) -> None:
-        """Drop the matrix. What is known of it stays, which is all that a Ritz update needs."""
-        self.__dict__.pop("base", None)
+    def recur(self, step: Step, x: Array, out: Array) -> None:
+        (halfway,) = self.scratch(1, x)
+        self.base.recur(Step(1, 0, x, 0, x, step.weight, step.total), x, halfway)
+        self.base.recur(Step(*step[:5]), halfway, out)
 
 
-def product(A: Operator, x: Array) -> Array:
-    """A x in a new array. Collective."""
-    out = aligned_empty(x.shape, x.dtype)
-    A.apply(x, out)
-    return out
+class Stage(NamedTuple):
+    """x_next = alpha A x + beta y, where y is x, or the vector before it if `back` is set."""
+
+    A: Operator
+    alpha: float = 1.0
+    beta: float = 0.0
+    back: bool = False
+
+
+class Composed(Derived):
+    """Stages applied in turn, such as the factors of a polynomial. There is no copy in between."""
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        super().__init__(stages[0].A, sum(stage.A.cost for stage in stages))
+        self._stages, self.hermitian = tuple(stages), all(stage.A.hermitian for stage in stages)
+
+    def _image(self, x: Array, out: Array) -> None:
+        # Two work vectors are enough, as a stage may overwrite the vector that it adds. Fewer stay in cache.
+        (spare, other), before, last = self.scratch(2, x), x, len(self._stages) - 1
+        for i, (A, factor, shift, back) in enumerate(self._stages):
+            target = out if i == last else spare
+            A.apply(x, target, factor, shift, (before if back else x) if shift else None)
+            before, x, spare, other = x, target, other, spare

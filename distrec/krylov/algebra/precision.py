@@ -1,12 +1,14 @@
 """Products in single precision, inside a process whose vectors are in double."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from distrec.arrays import Array, aligned_empty
-from distrec.krylov.algebra.blocks import norm
-from distrec.krylov.algebra.operator import Compiled, Derived, Operator, product
+from distrec.arrays import Array
+from distrec.krylov.algebra.operator import Compiled, Derived, Operator
+from distrec.krylov.algebra.vectors import Vectors, norm
 
 _EPS = float(np.finfo(np.float32).eps)
 # The error of one product is taken to be this many times the one that was measured on another vector.
@@ -26,28 +28,34 @@ class SingleError:
     def measure(self, B: Operator, rough: Operator, v: Array, norm_of_B: float) -> float:
         """Once, on a unit vector. `norm_of_B` may be too low. Collective."""
         if not self._measured:
-            image = product(B, v)
-            error, size = (B.comm.agree(norm(B.comm, x)) for x in (image - product(rough, v), image))
+            image = B @ v
+            error, size = norm(B.comm, image - rough @ v), norm(B.comm, image)
             error = _SAFETY * max(error / (max(size, norm_of_B) or 1), _EPS)
             self.value, self._measured = error if math.isfinite(error) else math.inf, True
         return self.value
 
 
-class Narrowed(Derived):
-    """A polynomial B in a single-precision matrix, as an operator on double-precision vectors."""
+class InSingle(NamedTuple):
+    """A stencil Q, how to make B of it in any precision, and what is known of the error in single."""
 
+    Q: Compiled
+    make: Callable[[Operator], Operator]
+    error: SingleError
+
+    def operator(self) -> Operator | None:
+        """B with its products in single precision, on double-precision vectors. None if no kernel can do that."""
+        rough = self.Q.single()
+        return rough and _Narrowed(self.make(rough), rough)
+
+
+class _Narrowed(Derived):
     def __init__(self, B: Operator, single: Compiled) -> None:
         super().__init__(B, B.cost / 2)
-        self.dtype, self._single = np.dtype(complex), single
-        self._x, self._image = aligned_empty((2, B.size), B.dtype)
+        self.dtype, self._single, (self._x, self._y) = np.dtype(complex), single, Vectors.empty(B, 2)
 
-    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
-        assert y is not out
-        self._single.narrow(x, self._x)
-        self.base.apply(self._x, self._image, alpha)
-        self._single.widen(self._image, out)
-        if y is not None:
-            out += beta * y
+    def _image(self, x: Array, out: Array) -> None:
+        self.base.apply(self._single.narrow(x, self._x), self._y)
+        self._single.widen(self._y, out)
 
 
 class Products:
@@ -67,10 +75,6 @@ class Products:
     def roughen(self, j: int, rough: Operator, excess: float) -> None:
         """From the product with v_(j+1) on, use an operator whose rounding errors are `excess` times as large."""
         self._rough, self._first_rough, self._excess = rough, j, excess
-
-    def release(self) -> None:
-        """No more products will be taken. What is known of their errors stays."""
-        self._rough = self._exact
 
     def for_step(self, j: int) -> Operator:
         return self._rough if j >= self._first_rough else self._exact

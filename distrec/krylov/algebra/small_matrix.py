@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from distrec.arrays import Array
+from distrec.krylov.algebra.vectors import times
 
 
 class SmallMatrix:
@@ -43,12 +44,11 @@ class SmallMatrix:
         """The vector that f(G) acts on, which is e_1 unless a part of it has been taken out."""
         return np.eye(1, len(self))[0] if self._start is None else self._start
 
-    def without(self, unwanted: Array, place: float) -> tuple[Array, Array, "SmallMatrix"]:
+    def without(self, unwanted: Array, right: Array, place: float) -> tuple[Array, Array, "SmallMatrix"]:
         """The part v of e_1 that belongs to the eigenvalues with these indices, G v, and G on the rest of e_1.
 
-        In the last, those eigenvalues are moved right by `place`, which changes nothing on the rest.
+        `right` is their invariant subspace. In the last result they are moved by `place`, which leaves the rest alone.
         """
-        right = self.invariant_subspace(unwanted)
         if self.hermitian:
             v, image = right @ right[0].conj(), right @ (self.values[unwanted] * right[0].conj())
             rest = copy.copy(self)
@@ -108,6 +108,13 @@ class SmallMatrix:
         _, Z, *_, count, _, _, _ = reorder(select, *self._schur, job="N")
         return Z[:, :count]
 
+    def leading_vectors(self, remoteness: Callable[[Array], Array], k: int) -> Array:
+        """At most k Schur vectors, for the least remote eigenvalues. A conjugate pair at the cut stays out whole."""
+        order, count = np.argsort(remoteness(self.values), kind="stable"), k
+        while (Y := self.invariant_subspace(order[:count])).shape[1] > k:
+            count -= 1
+        return Y
+
     def last_entries(self) -> tuple[Array, Array]:
         """The eigenvalues, and the last entry of each one's unit eigenvector."""
         values, vectors = (self.values, self.Z) if self.hermitian else scipy.linalg.eig(self.G)
@@ -116,8 +123,3 @@ class SmallMatrix:
     def _weighted(self, weights: Array, X: Array) -> Array:
         """Z (weights . Z* X) for a Hermitian G, where the weights have the shape of X."""
         return times(self.Z, weights * times(self.Z.T, X.conj()).conj())
-
-
-def times(M: Array, x: Array) -> Array:
-    """M x, without a complex copy of a real M."""
-    return M @ x if np.iscomplexobj(M) or not np.iscomplexobj(x) else M @ x.real.copy() + 1j * (M @ x.imag.copy())

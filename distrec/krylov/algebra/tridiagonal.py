@@ -10,7 +10,8 @@ import scipy.linalg
 
 from distrec.arrays import Array
 from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.algebra.small_matrix import SmallMatrix, times
+from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.algebra.vectors import times
 
 # Eigenvectors are made about so many at a time. A batch ends only at a gap of at least this much, relative to the norm.
 _BATCH, _LEAST_GAP = 32, 1e3 * EPS

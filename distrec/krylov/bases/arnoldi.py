@@ -6,10 +6,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.algebra.blocks import chunks, combine, expand, inner, norm
-from distrec.krylov.algebra.operator import EPS, Operator
-from distrec.krylov.algebra.precision import Products
-from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.algebra import EPS, Operator, Products, SmallMatrix, Vectors, inner_together, norm
 
 # One pass of Gram-Schmidt is enough if it leaves this share of the vector's length.
 _LITTLE_CANCELLATION = 0.9
@@ -23,10 +20,12 @@ class Arnoldi:
 
     Parameters
     ----------
-    start : ndarray
-        The first basis vector, of norm 1.
-    storage : ndarray
-        Room for the basis, one vector per row.
+    start : ndarray or None
+        The first basis vector, of norm 1. Without it, the basis begins with the `known` orthonormal vectors that
+        are in the storage, and `go_on_from` has to follow.
+    storage : Vectors
+        Room for the basis.
+
     Attributes
     ----------
     invariant : bool
@@ -35,26 +34,23 @@ class Arnoldi:
         An estimate of the norm of A.
     """
 
-    def __init__(self, A: Operator, start: Array, storage: Array) -> None:
+    def __init__(self, A: Operator, start: Array | None, storage: Vectors, known: int = 0) -> None:
         self.A, self.storage, self.products = A, storage, Products(A)
         self.capacity = min(len(storage) - 1, A.global_size)
-        self.storage[0] = start
-        self._H = np.zeros((self.capacity + 1, self.capacity), start.dtype, order="F")
-        self.j = 0
-        self.invariant = False
-        self.norm = 0.0
+        self._H = np.zeros((self.capacity + 1, self.capacity), storage.dtype, order="F")
+        self.j, self.invariant, self.norm = known, False, 0.0
         self._cross: list[Array] = []
-        self._nearly_hermitian, self._kept = True, 0
+        self._nearly_hermitian, self._kept = start is not None, 0
+        if start is not None:
+            storage[0][...] = start
 
     @classmethod
-    def after(cls, A: Operator, storage: Array, known: int) -> "Arnoldi":
-        """A process whose basis begins with the first rows of `storage`, which are orthonormal. Call `go_on_from`."""
-        arnoldi = cls(A, storage[0], storage)
-        arnoldi.j, arnoldi._nearly_hermitian = known, False
-        return arnoldi
+    def from_random(cls, A: Operator, seed: int, storage: Vectors) -> "Arnoldi":
+        start = A.random(seed)
+        return cls(A, start / norm(A.comm, start), storage)
 
     @property
-    def V(self) -> Array:
+    def V(self) -> Vectors:
         """V_{j+1}"""
         return self.storage[: self.j + 1]
 
@@ -88,9 +84,15 @@ class Arnoldi:
 
     def expand(self, y: Array) -> Array:
         """V_j y"""
-        return expand(y, self.V[:-1])
+        return self.V[:-1] @ y
 
-    def step(self, companions: Array | None = None) -> None:
+    def filled(self) -> "Arnoldi":
+        """After all the steps that there is room for. Collective."""
+        while not self.exhausted:
+            self.step()
+        return self
+
+    def step(self, companions: Vectors | None = None) -> None:
         """Add a basis vector. Collective.
 
         With `companions`, the step's first reduction also brings V_j* companions up to date. Asking for
@@ -100,18 +102,17 @@ class Arnoldi:
         with self.A.comm.stopwatch("orthogonalisation"):
             self._orthogonalise(companions)
 
-    def _orthogonalise(self, companions: Array | None) -> None:
+    def _orthogonalise(self, companions: Vectors | None) -> None:
         comm, j = self.A.comm, self.j + 1
         V, w, h = self.storage[:j], self.storage[j], np.zeros(j, self.storage.dtype)
         first = j - 2 if self._nearly_hermitian and j > self._kept + 2 else 0
         if companions is None:
-            part = comm.sum(inner(V[first:], w))
+            h[first:] = part = V[first:].inner(w)
         else:
             with comm.stopwatch("recycling"):
-                rows = inner(V[sum(map(len, self._cross)) :], companions)
-            part, rows = comm.sum_each(inner(V[first:], w), rows)
+                part, rows = inner_together((V[first:], w), (V[sum(map(len, self._cross)) :], companions))
+            h[first:] = part
             self._cross.append(rows)
-        h[first:] = part
         correction, before, after = self._subtract_and_measure(part)
         if first and comm.agree(after < _LITTLE_CANCELLATION * before):
             self._nearly_hermitian = False
@@ -125,33 +126,23 @@ class Arnoldi:
         if self.invariant:
             w[:], after = 0, 0
         else:
-            for chunk in chunks(len(w), 1):
-                np.multiply(w[chunk] - correction @ V[:, chunk], 1 / after, out=w[chunk])
+            self.storage[: j + 1].reduce_last(correction, 1 / after)
         self._H[:j, j - 1], self._H[j, j - 1] = h, after
         self.j = j
 
     def _subtract_and_measure(self, h: Array) -> tuple[Array, float, float]:
         """Take these multiples of the last basis vectors from w. Returns V* w, |w|, and |w - V V* w| by Pythagoras."""
-        j = self.j + 1
-        w, sums = self.storage[j], np.zeros(j + 1, h.dtype)
-        for chunk in chunks(len(w), len(h)):  # so that these vectors are read from memory once, for both operations
-            w[chunk] -= h @ self.storage[j - len(h) : j, chunk]
-            sums += inner(self.storage[: j + 1, chunk], w[chunk])
-        sums = self.A.comm.sum(sums)
-        correction, square = sums[:j], float(sums[j].real)
+        sums = self.storage[: self.j + 2].reduce_last(h)
+        correction, square = sums[:-1], float(sums[-1].real)
         if not math.isfinite(square):
             raise InputError("a product with the matrix gave NaN or infinite entries.")
         return correction, math.sqrt(square), math.sqrt(max(square - np.vdot(correction, correction).real, 0))
 
     def go_on_from(self, vector: Array) -> Array:
         """Replace v_{j+1} by the part of a vector outside V_j. Returns its coefficients in V_{j+1}. Collective."""
-        comm, V, w = self.A.comm, self.storage[: self.j], self.storage[self.j]
-        w[...], coefficients = vector, np.zeros(self.j + 1, w.dtype)
-        for _ in range(2 if self.j else 0):
-            h = comm.sum(inner(V, w))
-            w -= expand(h, V)
-            coefficients[:-1] += h
-        coefficients[-1] = length = comm.agree(norm(comm, w))
+        w = self.newest
+        w[...] = vector
+        coefficients = np.append(self.V[:-1].remove_from(w), length := norm(self.A.comm, w))
         w /= length or 1
         self._H[self.j], self.invariant = 0, False
         return coefficients
@@ -163,18 +154,17 @@ class Arnoldi:
         """
         j, kept = self.j, Y.shape[1]
         H = np.concatenate([Y.conj().T @ self.H[:j] @ Y, self.H[j:] @ Y])
-        for part in chunks(self.A.size if kept else 0):
-            self.storage[:kept, part] = combine(part, Y, self.storage[:j])
-        self.storage[kept] = self.storage[j]
+        self.storage[:j].combine(Y)
+        self.storage[kept][...] = self.storage[j]
         self._H[...] = 0
         self._H[: kept + 1, :kept] = H
         self.j, self._kept, self._cross, self.products = kept, kept, [], Products(self.A)
 
-    def cross(self, companions: Array) -> Array:
+    def cross(self, companions: Vectors) -> Array:
         """V_j* companions. Collective, but free if the last step was given the same companions."""
         known = sum(map(len, self._cross))
         if known < self.j:
-            self._cross.append(self.A.comm.sum(inner(self.storage[known : self.j], companions)))
+            self._cross.append(self.storage[known : self.j].inner(companions))
         return np.concatenate(self._cross)[: self.j]
 
 

@@ -4,15 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distrec.arrays import Array, aligned_empty
+from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.algebra.blocks import norm
-from distrec.krylov.algebra.operator import Operator
-from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.algebra import Operator, SmallMatrix, Vectors
 from distrec.krylov.bases.arnoldi import Arnoldi
+from distrec.krylov.policy.search import LEFTMOST_BASIS, MOST_LEFTMOST_STEPS
 
-LEFTMOST_BASIS, _MOST_CYCLES = 30, 3000
+# A Ritz value from a new start vector counts as found once its residual is this share of its distance to the wanted
+# ones. The weight of a missed eigenvector in it is then at most this.
+_RESOLVED = 0.01
+# The residual of the Ritz values next to the leftmost, below which none of them is going to overtake it.
 _RIVAL_TOLERANCE = 1e-5
+
+# How many Ritz pairs are wanted now, and the residuals that they may have. None gives up.
+Demand = Callable[["KrylovSchur"], tuple[int, Array] | None]
 
 
 class KrylovSchur:
@@ -27,57 +32,80 @@ class KrylovSchur:
     ----------
     values, residuals : ndarray
         The Ritz values of the last cycle, the most wanted first, and the norms of their vectors' residuals.
-    steps : int
-        The Arnoldi steps so far.
+    steps, cycles, wanted : int
+        The Arnoldi steps and the cycles so far, and the pairs that were last asked for.
     """
 
-    def __init__(self, A: Operator, start: Array, storage: Array, remoteness: Callable[[Array], Array]) -> None:
-        self.arnoldi, self.remoteness = Arnoldi(A, start / norm(A.comm, start), storage), remoteness
+    def __init__(self, A: Operator, seed: int, storage: Vectors, remoteness: Callable[[Array], Array]) -> None:
+        self.arnoldi, self._remoteness = Arnoldi.from_random(A, seed, storage), remoteness
         self.values = self.residuals = np.zeros(0)
-        self.steps, self._seed = 0, 100
+        self.steps, self.cycles, self.wanted, self._seed = 0, 0, 1, 100
 
-    def cycle(self, wanted: int) -> None:
+    def converge(self, demand: Demand, max_steps: int, *, complete: bool = False) -> bool:
+        """Run cycles until the wanted pairs have converged, and return whether they have.
+
+        A Krylov space holds one eigenvector of each eigenvalue. So with `complete` the converged ones are locked, and
+        the search starts again from a random vector, until that has found nothing new.
+        """
+        locked, capacity = np.zeros(0), self.arnoldi.capacity
+        while self.steps < max(max_steps, 1):
+            self._cycle(self.wanted + complete)
+            if not (asked := demand(self)):
+                break
+            self.wanted, limits = min(asked[0], capacity), asked[1]
+            if complete and self.wanted + 3 > capacity:
+                break
+            wanted, residuals = self.wanted, self.residuals[: self.wanted]
+            self.arnoldi.A.comm.status["residual"] = self.steps, float(residuals.max())
+            if np.any(residuals > limits):
+                continue
+            if not complete:
+                return True
+            ranks = self._remoteness(self.values[:wanted])
+            if len(locked) != wanted or np.any(ranks < locked - 10 * np.max(limits)):
+                locked = ranks
+                self.keep(wanted)
+                self._look_elsewhere()
+                continue
+            # The nearest value of another rank. A further copy of the last wanted eigenvalue does not matter.
+            gap = np.abs(self.values[:wanted] - self.values[wanted]).min()
+            if self.residuals[wanted] <= max(_RESOLVED * gap, np.max(limits)):
+                return True
+        return False
+
+    def keep(self, count: int) -> Vectors:
+        """Shrink the basis to the Schur vectors of the most wanted Ritz values, and return them."""
+        arnoldi = self.arnoldi
+        Y = SmallMatrix(arnoldi.H[:-1].astype(complex), hermitian=False).leading_vectors(self._remoteness, count)
+        arnoldi.restart(arnoldi.A.comm.agree(Y).astype(arnoldi.storage.dtype))
+        return arnoldi.V[:-1]
+
+    def _cycle(self, wanted: int) -> None:
         """Restart with the wanted Ritz vectors and about half of the others, and fill the basis."""
         arnoldi = self.arnoldi
         if arnoldi.j == arnoldi.capacity:
             self.keep(min((wanted + arnoldi.capacity) // 2, arnoldi.capacity - 1))
         while arnoldi.j < arnoldi.capacity:
             if arnoldi.invariant:
-                self.look_elsewhere()
+                self._look_elsewhere()
             arnoldi.step()
             self.steps += 1
-        H = arnoldi.H.astype(complex)
+        H, self.cycles = arnoldi.H.astype(complex), self.cycles + 1
         values, vectors = np.linalg.eig(H[:-1])
-        order = np.argsort(self.remoteness(values), kind="stable")
+        order = np.argsort(self._remoteness(values), kind="stable")
         self.values, self.residuals = arnoldi.A.comm.agree((values[order], np.abs(H[-1] @ vectors[:, order])))
 
-    def keep(self, count: int) -> Array:
-        """Shrink the basis to the Schur vectors of the most wanted Ritz values, and return them."""
-        arnoldi = self.arnoldi
-        small = SmallMatrix(arnoldi.H[:-1].astype(complex), hermitian=False)
-        Y = small.invariant_subspace(np.argsort(self.remoteness(small.values), kind="stable")[:count])
-        arnoldi.restart(arnoldi.A.comm.agree(Y).astype(arnoldi.storage.dtype))
-        return arnoldi.V[:-1]
-
-    def look_elsewhere(self) -> None:
-        """Take the basis as converged, and go on from a new random vector.
-
-        A Krylov space holds only one eigenvector of a multiple eigenvalue. This finds the next.
-        """
+    def _look_elsewhere(self) -> None:
+        """Take the basis as converged, and go on from a new random vector."""
         self._seed += 1
         self.arnoldi.go_on_from(self.arnoldi.A.random(self._seed))
 
 
 def leftmost_eigenvalue(A: Operator, rtol: float = 1e-13, rivals: int = 3) -> complex:
-    """The eigenvalue with the smallest real part, to a residual of rtol |A|. Collective.
-
-    The next `rivals` Ritz values must converge too, loosely, lest one of them overtake it.
-    """
-    start = A.random(1)
-    solver = KrylovSchur(A, start, aligned_empty((LEFTMOST_BASIS, A.size), start.dtype), np.real)
-    for _ in range(_MOST_CYCLES):
-        solver.cycle(0)
-        residuals = solver.residuals / A.comm.agree(solver.arnoldi.norm)
-        if residuals[0] <= rtol and np.all(residuals[1 : 1 + rivals] <= _RIVAL_TOLERANCE):
-            return complex(solver.values[0])
-    raise InputError(f"the leftmost eigenvalue did not converge in {_MOST_CYCLES} restarts.")
+    """The eigenvalue with the smallest real part, to a residual of rtol |A|. So many next to it have to settle too."""
+    solver, limits = KrylovSchur(A, 1, Vectors.empty(A, LEFTMOST_BASIS), np.real), [rtol, *[_RIVAL_TOLERANCE] * rivals]
+    if not solver.converge(
+        lambda _: (len(limits), np.multiply(limits, A.comm.agree(solver.arnoldi.norm))), MOST_LEFTMOST_STEPS
+    ):
+        raise InputError(f"the leftmost eigenvalue did not converge in {solver.steps} steps.")
+    return complex(solver.values[0])

@@ -3,18 +3,11 @@
 import math
 
 import numpy as np
-import scipy.linalg
 
-from distrec.arrays import Array, aligned_empty
+from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.algebra.blocks import chunks, combine
-from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.algebra.small_matrix import SmallMatrix
-from distrec.krylov.algebra.tridiagonal import LongTridiagonal, Tridiagonal
+from distrec.krylov.algebra import EPS, LongTridiagonal, SmallMatrix, Tridiagonal, Vectors, add, add_and_measure, dot
 from distrec.krylov.bases.arnoldi import Arnoldi
-
-# A test takes all eigenvectors of the tridiagonal matrix, in a time that grows at least like j^2.
-MOST_STEPS = 8000
 
 
 class Lanczos:
@@ -26,17 +19,17 @@ class Lanczos:
     The eigenvectors of T are stored only up to the order `stores_up_to`.
     """
 
-    def __init__(self, arnoldi: Arnoldi, storage: Array, max_steps: int, stores_up_to: int = MOST_STEPS) -> None:
+    def __init__(self, arnoldi: Arnoldi, storage: Vectors, max_steps: int, stores_up_to: float = math.inf) -> None:
         self.A, self.j, self.norm, self.invariant = arnoldi.A, arnoldi.j, arnoldi.norm, arnoldi.invariant
         self.products = arnoldi.products
-        self._storage, self._max_steps = storage, min(max_steps, MOST_STEPS)
+        self._storage, self._max_steps = storage, max_steps
         self._alpha: list[float] = arnoldi.H.diagonal().real.tolist()
         self._beta: list[float] = arnoldi.H.diagonal(-1).real.tolist()
         self._kept, self._stores_up_to = len(self._storage) - 3, stores_up_to
         self._seed: Array | None = None
 
     @staticmethod
-    def last_handover(storage: Array) -> int:
+    def last_handover(storage: Vectors) -> int:
         """The last Arnoldi step after which the recurrence can take over. Later vectors are in the ring."""
         return len(storage) - 3
 
@@ -67,8 +60,8 @@ class Lanczos:
             self._seed = self._vector(self._kept).copy()
         v, w = self._vector(j), self._begin(j)
         with comm.stopwatch("orthogonalisation"):
-            alpha = float(comm.sum(np.vdot(v, w).real))
-            beta = math.sqrt(comm.sum(_subtract(w, alpha, v)))
+            alpha = dot(comm, v, w)
+            beta = add_and_measure(comm, w, -alpha, v)
             if not math.isfinite(beta):
                 raise InputError("a product with the matrix gave NaN or infinite entries.")
             self.norm = max(self.norm, math.hypot(alpha, beta, *self._beta[-1:]))
@@ -81,15 +74,12 @@ class Lanczos:
     def expand(self, y: Array) -> Array:
         """V_j y. Vectors that were overwritten are made again, by the very same operations. Collective."""
         stored = self.j if self._seed is None else self._kept
-        x = aligned_empty((self.A.size,), np.result_type(y, self._storage))
-        for part in chunks(x.size):
-            x[part] = combine(part, y[:stored], self._storage[:stored]) if stored else 0
+        x = self._storage[:stored] @ y[:stored]
         if self._seed is not None:
             self._vector(stored)[...] = self._seed
             for j in range(stored, self.j):
-                _subtract(x, -y[j], self._vector(j))
-                w = self._begin(j)
-                _subtract(w, self._alpha[j], self._vector(j))
+                add(x, y[j], self._vector(j))
+                add_and_measure(self.A.comm, w := self._begin(j), -self._alpha[j], self._vector(j))
                 w *= 1 / self._beta[j] if self._beta[j] else 0
         return x
 
@@ -102,12 +92,3 @@ class Lanczos:
         before = (-self._beta[j - 1], self._vector(j - 1)) if j else (0, None)
         self.products.for_step(j).apply(self._vector(j), w, 1, *before)
         return w
-
-
-def _subtract(w: Array, alpha: complex, v: Array) -> float:
-    """w -= alpha v. Returns this rank's part of the new |w|^2."""
-    square, axpy = 0.0, scipy.linalg.get_blas_funcs("axpy", (w, v))
-    for part in chunks(w.size, 1):
-        w[part] = axpy(v[part], w[part], a=-alpha)
-        square += np.vdot(w[part], w[part]).real
-    return square

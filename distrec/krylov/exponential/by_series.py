@@ -14,8 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.blocks import norm
-from distrec.krylov.algebra.operator import EPS, Operator
+from distrec.krylov.algebra import EPS, Operator, norm
 from distrec.krylov.exponential.march import State, Trajectory, march
 from distrec.krylov.exponential.policy import Plan
 from distrec.krylov.result import OVERFLOWS, ROUNDING_EXCEEDS, UNDERFLOWS, Result
@@ -61,7 +60,7 @@ def _distances(A: Operator, main: Trajectory, twin: Trajectory) -> Array:
     for i, (one, other) in enumerate(zip(main.states, twin.states, strict=False)):
         if abs(gap := other.exponent - one.exponent) < 100:
             distances[i] = norm(A.comm, one.x - 2.0**gap * other.x) / one.length
-    return A.comm.agree(distances)
+    return distances
 
 
 def _result(state: State, error: float, rtol: float) -> Result:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import EPS, Operator
+from distrec.krylov.algebra import EPS, Operator
 from distrec.krylov.exponential import policy
 from distrec.krylov.exponential.policy import Plan
 from distrec.krylov.exponential.series import sum_series
@@ -21,21 +21,12 @@ _ROUNDINGS = 4
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """exp(tA) b = 2^exponent x at one time. x has a length near 1, so it neither overflows nor underflows.
-
-    Attributes
-    ----------
-    local : float
-        The relative error, if errors grew no faster than the solution.
-    bound : float
-        The relative error, if they grew as fast as the field of values allows.
-    """
+    """exp(tA) b = 2^exponent x at one time. x has a length near 1, so it neither overflows nor underflows."""
 
     x: Array
     length: float = 1.0
     exponent: int = 0
-    local: float = 0.0
-    bound: float = 0.0
+    bound: float = 0.0  # the relative error, if errors grew as fast as the field of values allows
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +67,7 @@ def march(
             state, now, steps = reached[-1], end, steps + 1
             if jitter is not None:
                 state = replace(state, x=state.x + signs.choice((-1, 1)) * jitter * state.x)
-            A.comm.status["error"] = terms, state.local
+            A.comm.status["error"] = terms, state.bound
     return Trajectory(states, terms, degree, steps)
 
 
@@ -93,7 +84,7 @@ class _Stepper:
         if self._least > most_terms:
             return None, math.inf, 0
         rows = min(plan.rows, policy.ring_rows(len(tau)))
-        with np.errstate(all="ignore"), self._A.comm.stopwatch("stencil"):
+        with np.errstate(all="ignore"):
             sums = sum_series(self._A, ellipse, self._a[: most_terms + 1], start.x, self._least, plan.tolerance, rows)
             if not (hump := float(sums.hump.max())) < math.inf:
                 return [], math.inf, sums.degree
@@ -102,13 +93,12 @@ class _Stepper:
             grown = np.log(sums.lengths / start.length) + math.log(2) * self._exponents
             slack = np.exp(np.maximum(self._rate * tau - grown, 0))
             rounding = EPS * (_ROUNDINGS + tau * (ellipse.rho + abs(ellipse.c)))
-            local = start.local + sums.truncation + rounding * np.maximum(sums.hump, 1)
             bound = slack * (start.bound + sums.truncation + rounding) + rounding * sums.hump
 
         lengths, shifts = np.frexp(sums.lengths)
         sums.vectors[...] *= np.ldexp(1.0, -shifts)[:, None]
         exponents = start.exponent + self._exponents + shifts
-        fields = zip(sums.vectors, *(part.tolist() for part in (lengths, exponents, local, bound)), strict=True)
+        fields = zip(sums.vectors, *(part.tolist() for part in (lengths, exponents, bound)), strict=True)
         return [State(*each) for each in fields], hump, sums.degree
 
     def _expansion(self, tau: Array) -> tuple[Array, Array, int]:

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import EPS
+from distrec.krylov.algebra import EPS
 from distrec.krylov.exponential.ellipse import Ellipse
 from distrec.krylov.exponential.outline import Outline
 
 # One step serves at most this many of the wanted times, since each of them needs every term.
 TIMES_PER_STEP = 48
+# The Arnoldi steps of an outline, and the last ones of them, in which H's bands are taken to have settled.
+_OUTLINE_STEPS, _SETTLED = 12, 4
+# A Ritz value moves outward by this share of its residual, and then every point by this share of its distance.
+_RESIDUAL_SHARE, _MARGIN = 0.3, 0.015
 # The centres that are tried, as shifts toward decay, and the distances of the foci. Both are shares of the half width.
 _SHIFTS, _FOCI = np.array([0, 0.03, 0.12, 0.4, 1]), np.array([1, 0.98, 0.93, 0.83, 0.65, 0.4, 0])
 # A step's fixed cost in terms, its highest degree, and the factors e by which its coefficients may rise.
@@ -25,41 +29,25 @@ _TERM_OVERHEAD, _ARNOLDI_OVERHEAD, _DENSE_COST, _TIME_COST = 2.5e4, 2.5e5, 60, 1
 _USEFUL_STEPS, _TRIAL_SHARE = 60, 0.2
 # The entries of a block that stay in cache, and the terms that are worth trying even with little hope.
 _BLOCK_ENTRIES, _FEW_TERMS = 1 << 15, 10000
+# A block aims at this share of rtol, since its error is not spread evenly over its columns.
+BLOCK_SHARE = 0.3
 
 
 @dataclass(frozen=True)
 class Plan:
-    """For exp(t direction A) with t > 0 and |direction| = 1.
-
-    Attributes
-    ----------
-    rate : float
-        The solution is expected to grow like exp(rate t). The degree of a series is chosen relative to that.
-    inner : float
-        The share of the ellipse's rho that the Ritz values fill. A series always goes on until it has converged there.
-    step, longest : float
-        The first time step, and the limit for later ones.
-    tolerance : float
-        For the truncation of each step.
-    hump, most_hump : float
-        The cancellation that steps aim for, and that at which one is taken again.
-    terms : float
-        Those expected for the whole time.
-    rows : int
-        The vectors that there is room for.
-    """
+    """For exp(t direction A) with t > 0 and |direction| = 1."""
 
     direction: complex
     ellipse: Ellipse
-    rate: float
-    inner: float
-    step: float
-    longest: float
-    tolerance: float
-    hump: float
-    most_hump: float
-    terms: float
-    rows: int
+    rate: float  # the solution is expected to grow like exp(rate t), and a series's degree is relative to that
+    inner: float  # the share of rho that the Ritz values fill. A series goes on until it has converged there
+    step: float  # the first time step
+    longest: float  # the limit for later ones
+    tolerance: float  # for the truncation of each step
+    hump: float  # the cancellation that steps aim for
+    most_hump: float  # that at which one is taken again
+    terms: float  # those expected for the whole time
+    rows: int  # the vectors that there is room for
 
     def varied(self, number: int, step: float) -> "Plan":
         """A plan with this first step that shares no rounding error with this one, and truncates sooner."""
@@ -102,10 +90,8 @@ def taylor_plan(outline: Outline, direction: complex, time: float, rtol: float, 
     a solution that becomes tiny, as the chance of a rare event does. The method is that of Al-Mohy and Higham
     (SIAM J. Sci. Comput. 33, 2011).
     """
-    centre = _plain(_middle(outline.points, real=outline.real))
-    radius = 1.1 * max(
-        float(np.abs(outline.points - centre).max()), outline.power_radius(centre), 1 / max(time, 1e-300)
-    )
+    centre = _plain(_middle(points := _hull(outline), real=outline.real))
+    radius = 1.1 * max(float(np.abs(points - centre).max()), outline.power_radius(centre), 1 / max(time, 1e-300))
     ellipse, step = Ellipse(centre, 2 * radius, 0.0), min(time, _TAYLOR_STEP / radius)
     rate, tolerance = (direction * centre).real - radius, _tolerance(rtol * step / time)
     terms = time / step * ellipse.degree(direction, step, math.log(tolerance) + step * rate)
@@ -152,6 +138,36 @@ def rfom_steps_to_try(terms: float, rows: int, cost: float, times: int) -> int:
     return int(steps) if steps >= min(_USEFUL_STEPS, rows) else 0
 
 
+def outline_steps(room: int) -> int:
+    return min(_OUTLINE_STEPS, max(room - 1, 4))
+
+
+def sum_is_tested(term: int, least: int) -> bool:
+    """Often once it has the `least` degree, and before that only to see whether it runs away."""
+    return (term - least) % 4 == 0 if term >= least else term % 96 == 0
+
+
+def _hull(outline: Outline) -> Array:
+    """Points beyond the Ritz values, within whose hull the spectrum is likely to lie."""
+    ritz, middle = outline.ritz, outline.ritz.mean()
+    outward = np.exp(1j * np.angle(ritz - middle)) if np.iscomplexobj(ritz) else np.sign(ritz - middle)
+    points = ritz + _RESIDUAL_SHARE * outward * outline.residuals
+    if len(ritz) > 2 * _SETTLED and outline.H[-1, -1]:
+        points = np.append(points, _boundary(outline.H))
+    return points + _MARGIN * (points - middle)
+
+
+def _boundary(H: Array) -> Array:
+    """If the spectrum fills an ellipse, the Ritz values lie between its foci, but H's bands tend to its parameters."""
+    below, c, above = (H.diagonal(k)[-_SETTLED:] for k in (-1, 0, 1))
+    rho = 2 * np.exp(np.log(np.abs(below)).mean())
+    q = np.mean(above * H.diagonal(-1)[-_SETTLED - 1 : -1]) * 4 / rho**2
+    on_a_line = np.allclose(np.abs(H.diagonal(1)), np.abs(H.diagonal(-1)[:-1]), rtol=1e-6, atol=0)
+    q /= abs(q) if on_a_line else max(abs(q), 1)
+    w = np.exp(2j * np.pi * np.arange(16) / 16)
+    return c.mean() + 0.5 * rho * (w + q / w)
+
+
 def _tolerance(rtol: float) -> float:
     """Far below rtol, which costs few terms and leaves room for errors to grow."""
     return min(max(1e-4 * rtol, 1e-18), 1e-11)
@@ -162,10 +178,11 @@ def _right_edge(outline: Outline, direction: complex, bound: float) -> tuple[flo
 
     The rightmost Ritz value falls a little short of it. A matrix that conserves something has it at 0.
     """
-    inner, outer = ((direction * z).real.max() for z in (outline.ritz, outline.points))
+    points = _hull(outline)
+    inner, outer = ((direction * z).real.max() for z in (outline.ritz, points))
     guess = min(bound, 0)
     rate = float(min(max(guess, inner) if guess <= outer + (outer - inner) else inner, bound))
-    points, rates = outline.points, (direction * outline.points).real
+    rates = (direction * points).real
     moves = np.where(rates == outer, rate - rates, np.minimum(rate - rates, 0))
     return rate, points + moves * direction.conjugate()
 

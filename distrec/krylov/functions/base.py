@@ -7,14 +7,14 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.algebra import SmallMatrix
 from distrec.krylov.functions.quadrature_rule import Rule
 
 # How many Ritz values the error estimate looks at.
 _SAMPLES = 2
-# The smallest singular value over the smallest eigenvalue, below which f(G) is perturbed to see its sensitivity.
-_FAR_FROM_NORMAL = 0.05
-# The inverse of that ratio counts up to this value, and to this power. Less let Jordan blocks through.
+# The smallest eigenvalue over the smallest singular value, from which on f(G) is perturbed to see its sensitivity.
+_FAR_FROM_NORMAL = 20
+# That ratio counts up to this value, and to this power. Less let Jordan blocks through.
 _MOST_RATIO, _CAUTION = 10, 4
 
 
@@ -22,54 +22,48 @@ class OutsideDomain(InputError):
     """The matrix has an eigenvalue on the "cut" or at the "pole" of the function."""
 
 
-class Function(abc.ABC):
-    """A function of a matrix, on its principal branch."""
+class MatrixFunction(abc.ABC):
+    """Any f that can be asked for."""
 
-    @property
+    name: str
+    takes_polynomial = False  # whether a polynomial can precondition it
+    has_stieltjes_form = False
+
+    def loosest_tolerance(self, rows: int) -> float:
+        """Above this the error estimate cannot be trusted, as the first few Ritz values tell too little."""
+        return 1e-3
+
+    def explain(self, violation: OutsideDomain) -> str:
+        where = self._where(on_cut=violation.args[0] == "cut")
+        return f"{self.name} is undefined for this matrix: to working precision, it has an eigenvalue {where}."
+
     @abc.abstractmethod
-    def name(self) -> str: ...
+    def _where(self, *, on_cut: bool) -> str: ...
 
-    @property
-    def singularity(self) -> float:
-        """The pole or branch point, if f has one."""
-        return 0.0
 
-    @property
-    def has_cut(self) -> bool:
-        """Whether f jumps across the real axis left of its singularity."""
-        return False
+class Function(MatrixFunction):
+    """An f that is taken of the projected matrix, on its principal branch."""
 
-    @property
-    def unbounded(self) -> bool:
-        """Whether f may be infinite at its singularity."""
-        return False
+    singularity = 0.0  # the pole or branch point, if f has one
+    has_cut = False  # whether f jumps across the real axis left of that
+    unbounded = False  # whether it may be infinite there
+    order_of_zero = 0.0  # p, if f is z^p with 0 < p at a branch point
+    real = True  # whether f of a real matrix is real
+    needs_entries = False  # whether it is known only on whole matrices, and its singularities not at all
+    restarts_on_cut = True  # whether its Stieltjes rule also serves the error after a restart
+    smooth_length: float | None = None  # over which f changes by about a factor e, if that is the same everywhere
 
     @property
     def has_singularity(self) -> bool:
         return self.has_cut or self.unbounded
 
-    @property
-    def tolerates_zero(self) -> bool:
-        """Whether f is finite at its branch point, as a positive power is."""
-        return self.has_cut and not self.unbounded
-
-    @property
-    def real(self) -> bool:
-        """Whether f of a real matrix is real."""
-        return True
-
-    @property
-    def needs_entries(self) -> bool:
-        """Whether f of a Hermitian matrix is taken of all its entries, and not of its eigenvalues."""
-        return False
-
     @abc.abstractmethod
     def __call__(self, z: Array) -> Array:
         """f of each number."""
 
-    @abc.abstractmethod
     def dense(self, T: Array) -> Array:
-        """f of a small triangular matrix."""
+        """f of a small triangular matrix. A subclass writes this, or its own `first_column`."""
+        raise NotImplementedError
 
     def first_column(self, small: SmallMatrix) -> Array:
         """f(G) e_1"""
@@ -103,25 +97,25 @@ class Function(abc.ABC):
 
     def caution(self, small: SmallMatrix) -> float:
         """A factor for the truncation error. If G is far from normal near the singularity, A is likely more so."""
-        if not self.has_singularity or self.singularity or small.hermitian:
-            return 1.0
-        ratio = float(np.abs(small.values).min()) / (small.smallest_singular_value or math.inf)
-        return min(max(ratio, 1), _MOST_RATIO) ** _CAUTION
+        return min(max(self._abnormality(small), 1), _MOST_RATIO) ** _CAUTION
 
     def change_by_rounding(self, small: SmallMatrix, y: Array, size: float) -> float:
-        """How far a change of G of this size moves y = f(G) e_1, where the critical points do not show that.
-
-        That is so if G is much nearer to a singular matrix than its eigenvalues are to 0, as a Jordan block is.
-        """
-        if not self.has_singularity or self.singularity or small.hermitian:
-            return 0.0
-        if small.smallest_singular_value > _FAR_FROM_NORMAL * np.abs(small.values).min():
+        """How far a change of G of this size moves y = f(G) e_1, where the critical points do not show that."""
+        if self._abnormality(small) < _FAR_FROM_NORMAL:
             return 0.0
         return float(np.linalg.norm(self.first_column(small.nearer_to_singular(size)) - y))
 
-    @property
-    def has_stieltjes_form(self) -> bool:
-        return False
+    def _abnormality(self, small: SmallMatrix) -> float:
+        """How much nearer G is to a singular matrix than its eigenvalues are to 0, as a Jordan block is."""
+        if not self.has_singularity or self.singularity or small.hermitian:
+            return 1.0
+        least = small.smallest_singular_value
+        return float(np.abs(small.values).min()) / least if least else math.inf
+
+    def _where(self, *, on_cut: bool) -> str:
+        if on_cut:
+            return f"on the branch cut, the real axis left of {self.singularity:g}"
+        return f"at {self.singularity:g}" if self.singularity else "at the singularity 0, so it is singular"
 
     def stieltjes_rule(self, count: int, low: float, high: float) -> Rule:
         """A rule with `count` nodes on the cut, for eigenvalues `low` to `high` from the singularity."""

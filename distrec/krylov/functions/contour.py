@@ -7,11 +7,9 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.algebra.operator import EPS
+from distrec.krylov.algebra import EPS
 from distrec.krylov.functions.base import Function
-from distrec.krylov.functions.named import Exp
 from distrec.krylov.functions.quadrature_rule import Rule
-from distrec.krylov.functions.user_defined import Dense
 
 # A closed curve: its nodes, and the line element dz/(2 pi i) at each.
 Curve = tuple[Array, Array]
@@ -51,7 +49,7 @@ def _rule(f: Function, curve: Curve) -> Rule:
 
 def _candidates(f: Function, ritz: Array, count: int) -> Iterator[Curve]:
     distances = np.abs(ritz - f.singularity)
-    if (f.has_cut or isinstance(f, Dense)) and distances.min() > 0:
+    if (f.has_cut or f.needs_entries) and distances.min() > 0:
         # The logarithm maps the cut plane to a strip, in which a spectrum of many decades is short. The
         # nodes needed grow like log(condition number), as with the maps of Hale, Higham and Trefethen.
         for w, dw in _ellipses(np.log(ritz - f.singularity), count, 0.1, strip=math.pi):
@@ -64,7 +62,7 @@ def _candidates(f: Function, ritz: Array, count: int) -> Iterator[Curve]:
             nodes, elements = _circle(f.singularity, ratio * distances.min(), count)
             yield nodes, -elements
     else:
-        smallest = 0.3 / abs(f.t) if isinstance(f, Exp) and f.t else 0.02 * distances.max()
+        smallest = 0.3 * f.smooth_length if f.smooth_length else 0.02 * distances.max()
         yield from _ellipses(ritz, count, smallest or 1.0)
 
 
@@ -85,8 +83,5 @@ def _ellipses(points: Array, count: int, smallest: float, strip: float = math.in
         room = min(3.0, math.asinh((strip - abs(center.imag)) / focal_length) - inner)
         gap = 0.85 * room
         while gap > max(0, min(0.3 * room, 4 / count)):
-            yield (
-                center + focus * np.cosh(inner + gap + angles),
-                focus * np.sinh(inner + gap + angles) / count,
-            )
+            yield center + focus * np.cosh(inner + gap + angles), focus * np.sinh(inner + gap + angles) / count
             gap *= 0.6

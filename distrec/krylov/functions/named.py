@@ -13,8 +13,8 @@ import scipy.special
 
 from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.algebra.small_matrix import SmallMatrix
-from distrec.krylov.functions.base import Function
+from distrec.krylov.algebra import SmallMatrix
+from distrec.krylov.functions.base import Function, MatrixFunction
 from distrec.krylov.functions.quadrature_rule import Rule
 from distrec.validation import Real, converted
 
@@ -25,10 +25,17 @@ _STRONG, _MOST_POINTS = 3, 128
 
 
 @dataclass(frozen=True)
-class Sign:
+class Sign(MatrixFunction):
     """sign(z) = z (z^2)^(-1/2), which is 1 in the right half-plane and -1 in the left."""
 
-    name: ClassVar[str] = "sign"
+    name = "sign"
+    takes_polynomial = has_stieltjes_form = True
+
+    def loosest_tolerance(self, rows: int) -> float:
+        return math.inf
+
+    def _where(self, *, on_cut: bool) -> str:
+        return "on the imaginary axis" if on_cut else "at 0, where its square is singular"
 
 
 @dataclass(frozen=True)
@@ -42,25 +49,26 @@ class Power(Function):
     """
 
     exponent: float
+    has_stieltjes_form = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "exponent", converted(Real, self.exponent, "exponent"))
+        p = converted(Real, self.exponent, "exponent")
+        vars(self).update(
+            exponent=p,
+            name={-0.5: "invsqrt", 0.5: "sqrt", -1.0: "inv"}.get(p, f"power {p:g}"),
+            has_cut=not p.is_integer(),
+            unbounded=p < 0,
+            order_of_zero=0.0 if p.is_integer() else max(p, 0.0),
+            takes_polynomial=p in (-0.5, -1),  # for sqrt, a start from A q(A) b would hide an eigenvalue near 0
+            restarts_on_cut=-1 <= p < 2,
+        )
 
-    @property
-    def name(self) -> str:
-        return {-0.5: "invsqrt", 0.5: "sqrt", -1.0: "inv"}.get(self.exponent, f"power {self.exponent:g}")
+    def loosest_tolerance(self, rows: int) -> float:
+        """The estimate is blind to an eigenvector until it falls below b's weight on it, which is about n^(-1/2).
 
-    @property
-    def has_cut(self) -> bool:
-        return not self.exponent.is_integer()
-
-    @property
-    def unbounded(self) -> bool:
-        return self.exponent < 0
-
-    @property
-    def has_stieltjes_form(self) -> bool:
-        return True
+        A negative power may be huge there, so it always goes on to a fraction of that weight.
+        """
+        return super().loosest_tolerance(rows) / (math.sqrt(rows) if self.unbounded else 1)
 
     def __call__(self, z: Array) -> Array:
         return np.asarray(z, complex) ** self.exponent
@@ -99,9 +107,7 @@ class Log(Function):
     """The principal logarithm."""
 
     name = "log"
-    has_cut = True
-    unbounded = True
-    has_stieltjes_form = True
+    has_cut = unbounded = has_stieltjes_form = True
 
     def __call__(self, z: Array) -> Array:
         return np.log(np.asarray(z, complex))
@@ -141,7 +147,8 @@ class Exp(Function):
         if not times or not all(isinstance(t, numbers.Complex) and cmath.isfinite(t) for t in times):
             raise InputError(f"t must be a finite real or complex number, or a sequence of them, not {self.t!r}.")
         times = [t if t.imag else t.real for t in map(complex, times)]
-        object.__setattr__(self, "t", tuple(times) if several else times[0])
+        real, length = not any(t.imag for t in times), 1 / abs(times[0]) if times[0] else None
+        vars(self).update(t=tuple(times) if several else times[0], real=real, smooth_length=length)
 
     @property
     def several(self) -> bool:
@@ -150,10 +157,6 @@ class Exp(Function):
     @property
     def times(self) -> tuple[complex, ...]:
         return self.t if self.several else (self.t,)
-
-    @property
-    def real(self) -> bool:
-        return not any(t.imag for t in self.times)
 
     def __call__(self, z: Array) -> Array:
         return np.exp(self.t * z)
@@ -197,7 +200,7 @@ def _expm(M: Array) -> Array:
     return np.linalg.matrix_power(scipy.linalg.expm(M / 2.0**halvings), 2**halvings)
 
 
-NAMED: dict[str, Function | Sign] = {
+NAMED: dict[str, MatrixFunction] = {
     "sign": Sign(),
     "invsqrt": Power(-0.5),
     "sqrt": Power(0.5),
@@ -205,8 +208,3 @@ NAMED: dict[str, Function | Sign] = {
     "log": Log(),
     "exp": Exp(),
 }
-
-
-def takes_polynomial(f: Function | Sign) -> bool:
-    """Whether f can be preconditioned. For sqrt, a start from A q(A) b would hide an eigenvalue near 0."""
-    return f in (Sign(), Power(-0.5), Power(-1))

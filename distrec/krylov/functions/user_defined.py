@@ -10,8 +10,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.algebra.small_matrix import SmallMatrix
+from distrec.krylov.algebra import EPS, SmallMatrix
 from distrec.krylov.functions.base import Function
 from distrec.krylov.functions.quadrature_rule import Rule
 from distrec.validation import Real, converted
@@ -47,9 +46,7 @@ class Stieltjes(Function):
     density: Callable[[Array], Array]
     support: tuple[float, float] = (0.0, math.inf)
     name = "the Stieltjes function"
-    has_cut = True
-    unbounded = True
-    has_stieltjes_form = True
+    has_cut = unbounded = has_stieltjes_form = True
 
     def __post_init__(self) -> None:
         try:
@@ -58,7 +55,7 @@ class Stieltjes(Function):
             a = b = math.nan
         if not callable(self.density) or not 0 <= a < b:
             raise InputError("Stieltjes needs a callable density, and a support (a, b) with 0 <= a < b.")
-        object.__setattr__(self, "support", (a, b))
+        vars(self).update(support=(a, b), singularity=-a)
         if np.isnan(self(np.array([0.37, 2.9]))).any():
             raise InputError(
                 "the integral of this Stieltjes density does not converge to full precision. The density "
@@ -66,19 +63,9 @@ class Stieltjes(Function):
                 "against 1/(1 + t)."
             )
 
-    @property
-    def singularity(self) -> float:
-        return -self.support[0]
-
     def __call__(self, z: Array) -> Array:
         rule = self._converged_rule(z)
         return np.full(len(z), np.nan) if rule is None else np.concatenate([rule(part) for part in _parts(z, rule)])
-
-    def dense(self, T: Array) -> Array:
-        rule, identity = self._converged_rule(T.diagonal()), np.eye(len(T))
-        if rule is None:
-            return np.full_like(T, np.nan)
-        return np.tensordot(rule.weights, np.linalg.inv(rule.nodes[:, None, None] * identity - T), 1)
 
     def first_column(self, small: SmallMatrix) -> Array:
         if small.hermitian:
@@ -138,9 +125,8 @@ class Dense(Function):
     function: Callable[[Array], Array]
     needs_entries = True
 
-    @property
-    def name(self) -> str:
-        return getattr(self.function, "__name__", "the callable")
+    def __post_init__(self) -> None:
+        vars(self).update(name=getattr(self.function, "__name__", "the callable"))
 
     def __call__(self, z: Array) -> Array:
         batches = np.split(np.asarray(z, complex), range(_BATCH, len(z), _BATCH))

@@ -1,99 +1,116 @@
-"""GMRES with a recycled space, for many right-hand sides of one matrix.
+"""Flexible GMRES with a recycled space, for many right-hand sides of one matrix.
 
 This is GCRO-DR (Parks, de Sturler, Mackey, Johnson and Maiti, SIAM J. Sci. Comput. 28, 2006). It keeps vectors Y,
 which approximate the eigenvectors of the smallest eigenvalues, with orthonormal C = A Y. Each cycle minimises the
-residual over Y and a Krylov space of (I - C C*) A.
+residual over Y and a Krylov space of (I - C C*) A, or with a preconditioner M over Y and the vectors Z = M(V).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg
 
-from distrec.arrays import Array, aligned_empty
-from distrec.krylov.algebra.blocks import chunks, combine, expand, inner, norm
-from distrec.krylov.algebra.operator import Operator
-from distrec.krylov.bases.arnoldi import Arnoldi
+from distrec.arrays import Array
+from distrec.krylov.algebra import Derived, Operator, Vectors, norm, overwrite
+from distrec.krylov.bases import Arnoldi
+from distrec.krylov.policy.schedule import gmres_has_stalled
+
+
+def least_residuals(arnoldi: Arnoldi, start: Array) -> Iterator[tuple[Array, Array, float]]:
+    """GMRES, for a residual with these coefficients in the basis. Collective.
+
+    After each step it gives G, the y that minimises |start - G y|, and that norm. Any vectors that the basis began with
+    are taken to be C, so A [Y, V_j] = [C, V_j+1] G for G = [[I, C* A V_j], [0, H_j]].
+    """
+    k = arnoldi.j
+    while not arnoldi.exhausted:
+        arnoldi.step()
+        G, right = arnoldi.H.astype(np.result_type(arnoldi.H, float)), np.pad(start, (0, arnoldi.j - k))
+        G[:k, :k] = np.eye(k)
+        y = np.linalg.lstsq(G, right, rcond=None)[0]
+        yield G, *arnoldi.A.comm.agree((y, float(np.linalg.norm(right - G @ y))))
 
 
 class GcroDr:
-    """Rough solutions of A x = b, in the precision of A. All methods are collective.
+    """Solutions of A x = b, in the precision of A. It owns Y, C and its basis. All methods are collective.
 
     Parameters
     ----------
     k, length : int
         The most vectors in Y, and the most steps in a cycle.
+    M : Operator, optional
+        A preconditioner, which may differ from step to step. A fixed one is cheaper as a part of A.
     """
 
-    def __init__(self, A: Operator, k: int, length: int) -> None:
-        self._A, self._k, self._length = A, k, length
-        self._Y, self._basis = aligned_empty((k, A.size), A.dtype), aligned_empty((k + length + 1, A.size), A.dtype)
+    def __init__(self, A: Operator, k: int, length: int, M: Operator | None = None) -> None:
+        self._A, self._k, self._length = _Flexible(A, M, length) if M else A, k, length
+        self._Y, self._basis = Vectors.empty(A, k), Vectors.empty(A, k + length + 1)
         self._held = 0  # the vectors in Y. As many rows of the basis are C
 
     @property
-    def space(self) -> tuple[Array, Array]:
+    def space(self) -> tuple[Vectors, Vectors]:
         """Y and C."""
         return self._Y[: self._held], self._basis[: self._held]
 
-    def resume(self, Y: Array, C: Array) -> None:
+    def resume(self, Y: Vectors, C: Vectors) -> None:
         if len(Y) <= self._k:
-            self._held = len(Y)
-            self._Y[: len(Y)], self._basis[: len(Y)] = Y, C
+            self._held = len(overwrite((self._Y, Y), (self._basis, C)))
 
     def solve(self, b: Array, rtol: float, max_steps: int, note: Callable[[float], None]) -> tuple[Array, float]:
         """x, and its relative residual. That is within rtol, unless the steps ran out or stopped helping.
 
         `note` gets the relative residual after each step.
         """
-        comm, x, r = self._A.comm, np.zeros_like(b), b
-        size = residual = comm.agree(norm(comm, b))
+        x, r = np.zeros_like(b), b
+        size = residual = norm(self._A.comm, b)
         while max_steps > 0 and residual > rtol * size:
-            before, length = residual, min(self._length, max_steps)
-            correction, r, residual, steps = self._cycle(r, rtol * size, length, lambda left: note(left / size))
-            x += correction
-            max_steps -= steps
-            if not residual < 0.9 * before:
+            before, k = residual, self._held
+            arnoldi = Arnoldi(self._A, None, self._basis[: k + min(self._length, max_steps) + 1], known=k)
+            start = arnoldi.go_on_from(r)
+            for G, y, residual in least_residuals(arnoldi, start):  # noqa: B007
+                note(residual / size)
+                if residual <= rtol * size:
+                    break
+            with self._A.comm.stopwatch("recycling"):
+                V, max_steps = arnoldi.V, max_steps - (arnoldi.j - k)
+                Z = self._A.take() if isinstance(self._A, _Flexible) else V[k:-1]
+                x += (self._Y[:k] | Z) @ y.astype(b.dtype)
+                r = V @ (np.pad(start, (0, len(Z))) - G @ y).astype(b.dtype)
+                if self._k:
+                    self._update(V, Z, G)
+            if gmres_has_stalled(before, residual):
                 break
         return x, residual / size if size else 0.0
 
-    def _cycle(
-        self, r: Array, atol: float, length: int, note: Callable[[float], None]
-    ) -> tuple[Array, Array, float, int]:
-        """A correction, its residual, the norm of that, and the steps. It then updates Y and C.
-
-        The Arnoldi process starts with C in its basis, so A [Y, V_j] = [C, V_j+1] G for G = [[I, C* A V_j], [0, H_j]].
-        """
-        comm, k = self._A.comm, self._held
-        arnoldi = Arnoldi.after(self._A, self._basis[: k + length + 1], k)
-        start = arnoldi.go_on_from(r).astype(complex)
-        while True:
-            arnoldi.step()
-            G, right = arnoldi.H.astype(complex), np.pad(start, (0, arnoldi.j - k))
-            G[:k, :k] = np.eye(k)
-            y = comm.agree(np.linalg.lstsq(G, right, rcond=None)[0])
-            note(residual := comm.agree(float(np.linalg.norm(right - G @ y))))
-            if residual <= atol or arnoldi.exhausted:
-                break
-        with comm.stopwatch("recycling"):
-            V = arnoldi.V
-            x, r = expand(y.astype(r.dtype), self._Y[:k], V[k:-1]), expand((right - G @ y).astype(r.dtype), V)
-            if self._k:
-                self._update(V, G)
-        return x, r, residual, arnoldi.j - k
-
-    def _update(self, V: Array, G: Array) -> None:
-        """Y becomes the harmonic Ritz vectors of the smallest harmonic Ritz values, in W = [Y, V_j]."""
-        comm, k, Y = self._A.comm, self._held, self._Y[: self._held]
-        VW = np.eye(len(G), len(G) - 1, dtype=complex)
-        VW[:, :k] = comm.sum(inner(V, Y))
+    def _update(self, V: Vectors, Z: Vectors, G: Array) -> None:
+        """Y becomes the harmonic Ritz vectors of the smallest harmonic Ritz values, in W = [Y, Z]."""
+        Y, VW = self._Y[: self._held], np.eye(len(G), len(G) - 1, dtype=complex)
+        known = V.inner(Y, Z) if isinstance(self._A, _Flexible) else V.inner(Y)
+        VW[:, : known.shape[1]] = known
         # With G = Q R, the inverses of those values are the eigenvalues of Q* V* W R^-1.
         with np.errstate(all="ignore"):
             Q, R = np.linalg.qr(G)
             inverse = np.linalg.pinv(R)
-            T, Z = scipy.linalg.schur(Q.conj().T @ VW @ inverse, output="complex")
+            T, X = scipy.linalg.schur(Q.conj().T @ VW @ inverse, output="complex")
         wanted = np.isin(np.arange(len(T)), np.argsort(-np.abs(T.diagonal()))[: self._k])
-        Z = scipy.linalg.lapack.ztrsen(wanted, T, Z, job="N")[1][:, : np.count_nonzero(wanted)]
-        to_Y, to_C = comm.agree(((inverse @ Z).astype(V.dtype), (Q @ Z).astype(V.dtype)))
-        self._held = held = to_Y.shape[1]
-        for part in chunks(self._A.size):
-            self._Y[:held, part], self._basis[:held, part] = combine(part, to_Y, Y, V[k:-1]), combine(part, to_C, V)
+        X = scipy.linalg.lapack.ztrsen(wanted, T, X, job="N")[1][:, : np.count_nonzero(wanted)]
+        to_Y, to_C = V.comm.agree(((inverse @ X).astype(V.dtype), (Q @ X).astype(V.dtype)))
+        self._held = len(overwrite((self._Y, (Y | Z) @ to_Y), (self._basis, V @ to_C)))
+
+
+class _Flexible(Derived):
+    """A M, which keeps each z = M(v)."""
+
+    def __init__(self, A: Operator, M: Operator, length: int) -> None:
+        super().__init__(A, A.cost + M.cost)
+        self._M, self._Z, self._count = M, Vectors.empty(A, length), 0
+
+    def take(self) -> Vectors:
+        """Those since the last call."""
+        Z, self._count = self._Z[: self._count], 0
+        return Z
+
+    def _image(self, x: Array, out: Array) -> None:
+        self._M.apply(x, z := self._Z[self._count])
+        self._count += 1
+        self.base.apply(z, out)

@@ -1,6 +1,7 @@
 """The degree of the preconditioning polynomial, and the effort that goes into certifying it."""
 
 import math
+from collections.abc import Iterator
 
 from distrec.krylov.policy import costs
 from distrec.krylov.policy.records import Outcome, Probe
@@ -14,8 +15,8 @@ _FEW_STEPS = 40
 _HIGHEST = 64
 # Measured on Wilson operators: products are wasted once the degree times the spectrum's spread passes this.
 _MOST_SPREAD = 2
-# The products that certifying a polynomial may take, for each degree.
-_CERTIFICATE_STEPS = 16
+# The products that certifying a polynomial may take for each degree, and those between two of its reductions.
+_CERTIFICATE_STEPS, CERTIFICATE_STRIDE = 16, 12
 
 
 class DegreePolicy:
@@ -49,6 +50,24 @@ class DegreePolicy:
     def certificate_steps(self, degree: int) -> int:
         """The products after which the guard settles for a weaker polynomial."""
         return _CERTIFICATE_STEPS * (degree + 1)
+
+    def top(self, largest_ritz_value: float, probe: Probe) -> float:
+        """The end of the interval. The Ritz values of j steps fall short of the largest eigenvalue by about 2/j^2."""
+        return (1 + 6 / probe.steps**2) * largest_ritz_value
+
+    def lower_ends(self, degree: int, spread: float, *, compromise: bool) -> Iterator[float]:
+        """Its starts to try, relative to its end: where a polynomial of this degree can still follow z^(-1/2).
+
+        The further right, the wider the safe ellipse and the weaker the preconditioner.
+        """
+        low = (0.3 * max(1 / (degree + 1), spread)) ** 2
+        while low < 0.1:
+            yield low
+            low *= 2 if compromise and low * degree**2 <= 9 else math.inf
+
+    def lowered(self, degree: int) -> int:
+        """The next to try, once none of this degree could be certified."""
+        return 2 * degree // 3
 
     def revises(self, degree: int, cold_steps: float, cost: float) -> bool:
         """Whether to start again, once, as a solve has shown the matrix to be far harder than the probe guessed."""

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 from distrec.comm.memory import spell_bytes
 from distrec.errors import InputError
-from distrec.krylov.bases.lanczos import MOST_STEPS
-from distrec.krylov.policy.schedule import LONGEST_CYCLE
+from distrec.krylov.policy.schedule import LONGEST_CYCLE, LONGEST_LANCZOS
 from distrec.krylov.settings import Settings
 
 # Vectors outside the basis and the recycled space: b, x, the fingerprint, and the polynomial's work space.
@@ -33,32 +32,22 @@ _SMALL_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Allowance:
-    """What a solver may hold.
+    """What a solver may hold."""
 
-    Attributes
-    ----------
-    basis, recycled : int
-        The vectors in the Krylov basis, and in U.
-    outer : int
-        The steps in a cycle of the outer solver, for each of its systems.
-    small : float
-        The bytes for small matrices.
-    """
-
-    basis: int
-    recycled: int
-    outer: int = 0
-    small: float = math.inf
+    basis: int  # the vectors in the Krylov basis
+    recycled: int  # those in U
+    outer: int = 0  # the steps in a cycle of the outer solver, for each of its systems
+    small: float = math.inf  # the bytes for small matrices
 
     @property
     def dense_steps(self) -> int:
         """The most steps whose projected matrix fits, with U."""
-        return max(int(min(math.sqrt(self.small / _DENSE_BYTES), MOST_STEPS)) - self.recycled, SMALLEST_BASIS)
+        return max(int(min(math.sqrt(self.small / _DENSE_BYTES), LONGEST_LANCZOS)) - self.recycled, SMALLEST_BASIS)
 
     @property
     def tridiagonal_steps(self) -> int:
         """The most steps of Lanczos for which the eigenvectors fit."""
-        return int(min(math.sqrt(self.small / _TRIDIAGONAL_BYTES), MOST_STEPS))
+        return int(min(math.sqrt(self.small / _TRIDIAGONAL_BYTES), LONGEST_LANCZOS))
 
 
 def small_bytes(order: int) -> int:
@@ -90,11 +79,11 @@ def allot(settings: Settings, room: float, vector_bytes: int, *, hermitian: bool
     k = settings.most_recycled
     if settings.steps:
         return Allowance(settings.steps + 1, k)
-    floor = min(_SMALL_SHARE * (room - least), _TRIDIAGONAL_BYTES * MOST_STEPS**2)
+    floor = min(_SMALL_SHARE * (room - least), _TRIDIAGONAL_BYTES * LONGEST_LANCZOS**2)
     spare = int((room - floor) // max(vector_bytes, 1)) - WORK_VECTORS - outer_work_vectors(nested)
     outer = min(_LONGEST_OUTER_CYCLE, max(SMALLEST_BASIS, spare // (2 + 2 * nested))) if nested else 0
     spare -= 2 * outer * nested
-    longest = MOST_STEPS if hermitian else LONGEST_CYCLE
+    longest = LONGEST_LANCZOS if hermitian else LONGEST_CYCLE
     wanted = min(settings.max_basis or longest + 3, settings.max_steps + 3)
     k = min(k, max(spare - min(wanted, _USEFUL_BASIS), 0) // 2)
 

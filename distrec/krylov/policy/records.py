@@ -7,33 +7,17 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Problem:
-    """A problem before its first step, in terms of the matrix B and the function g that the transform made of it.
-
-    Attributes
-    ----------
-    rows, entry_bytes : int
-        The order of B, and the size of one entry of a vector.
-    cost : float
-        The time of a product with B, in passes over one vector.
-    singular : bool
-        Whether g has a singularity. FOM's residual there then tells when a test is likely to pass.
-    most_recycled : int
-        The vectors of U that fit in memory.
-    single_error : float
-        The rounding error of a product in single precision. Infinite if that is not to be had.
-    last : bool
-        Whether it is known that no further problem will have this matrix.
-    """
+    """A problem before its first step, in terms of the matrix B and the function g that the transform made of it."""
 
     rows: int
-    entry_bytes: int
-    cost: float
+    entry_bytes: int  # of a vector
+    cost: float  # the time of a product with B, in passes over one vector
     hermitian: bool
-    singular: bool
+    singular: bool  # whether g has a singularity. FOM's residual there then tells when a test is likely to pass
     tolerance: float
-    most_recycled: int
-    single_error: float = math.inf
-    last: bool = False
+    most_recycled: int  # the vectors of U that fit in memory
+    single_error: float = math.inf  # the rounding error of a product in single precision, if that is to be had
+    last: bool = False  # whether it is known that no further problem will have this matrix
 
 
 @dataclass(frozen=True)
@@ -48,24 +32,14 @@ class Probe:
 
 @dataclass(frozen=True)
 class Test:
-    """The error estimate at one step, and the tolerance that it was held against.
-
-    Attributes
-    ----------
-    truncation, rounding : float
-        The parts of the error that more steps would and would not remove.
-    drift : float
-        The part of `rounding` that forming C = B U anew would remove.
-    residual : float
-        That of FOM at g's singularity.
-    """
+    """The error estimate at one step, and the tolerance that it was held against."""
 
     step: int
     tolerance: float
-    truncation: float
-    rounding: float
-    drift: float = 0.0
-    residual: float = math.inf
+    truncation: float  # the part of the error that more steps would remove
+    rounding: float  # the part that they would not
+    drift: float = 0.0  # the part of that which forming C = B U anew would remove
+    residual: float = math.inf  # that of FOM at g's singularity
 
     @property
     def error(self) -> float:
@@ -74,20 +48,14 @@ class Test:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A problem, after its last step.
-
-    Attributes
-    ----------
-    recycled, held : int
-        The vectors of U that it used, and those that the solver has. Some may have been set aside.
-    """
+    """A problem, after its last step."""
 
     steps: int
     restarts: int
     tolerance: float
     degree: int
-    recycled: int
-    held: int
+    recycled: int  # the vectors of U that it used
+    held: int  # those that the solver has, which may have been set aside
 
 
 class Use(enum.Enum):
@@ -100,18 +68,10 @@ class Use(enum.Enum):
 
 @dataclass(frozen=True)
 class Update:
-    """What becomes of U after a problem.
+    """What becomes of U after a problem."""
 
-    Attributes
-    ----------
-    k : int or None
-        The Ritz vectors that replace U. None leaves it as it is.
-    refresh : bool
-        Whether to form C = B U anew by products, which removes the rounding errors of earlier updates.
-    """
-
-    k: int | None = None
-    refresh: bool = False
+    k: int | None = None  # the Ritz vectors that replace it. None leaves it as it is
+    refresh: bool = False  # whether to form C = B U anew by products, which removes the rounding of earlier updates
 
 
 @dataclass(frozen=True)

@@ -39,24 +39,14 @@ class Stage(enum.Enum):
 
 @dataclass
 class Paces:
-    """What has been measured on this matrix. Checkpoints store these numbers, in this order.
+    """What has been measured on this matrix. Checkpoints store these numbers, in this order."""
 
-    Attributes
-    ----------
-    cold, latest, best : float
-        The pace without U, and with U lately and at best. Infinite until it has been measured.
-    unimproved, uses : float
-        The problems with U since the best one, and in all.
-    log_reduction : float
-        That of the most accurate problem. Much rougher ones are not measured.
-    """
-
-    cold: float = math.inf
-    latest: float = math.inf
+    cold: float = math.inf  # the pace without U. Each is infinite until it has been measured
+    latest: float = math.inf  # with U, lately
     best: float = math.inf
-    unimproved: float = 0
-    log_reduction: float = 0
-    uses: float = 0
+    unimproved: float = 0  # the problems with U since the best one
+    log_reduction: float = 0  # that of the most accurate problem. Much rougher ones are not measured
+    uses: float = 0  # all the problems with U
 
     @property
     def cold_steps(self) -> float:
@@ -84,12 +74,10 @@ class RecyclingPolicy:
         return min(most, max(1, round(steps / 2)))
 
     def keeps_U_for_new_matrix(self, has_U: bool) -> bool:
-        """Only if that may save more than the k products which C costs, and no recent trial has failed."""
-        affordable = self.paces.cold_steps >= max(1, _STEPS_PER_MOVED_VECTOR * self.k)
-        keeps = affordable and self._matrices_to_skip == 0
+        keeps = self._may_move
         self._matrices_to_skip = max(0, self._matrices_to_skip - 1)
         # If the last matrix had one problem, this one is likely to have no more.
-        self._wants_basis = self._problems != 1 or (affordable and self._matrices_to_skip == 0)
+        self._wants_basis = self._problems != 1 or self._may_move
         self._problems = 0
         self.stage = Stage.TRIAL if keeps else Stage.COLD
         self.paces = Paces(self.paces.cold, log_reduction=self.paces.log_reduction) if keeps and has_U else Paces()
@@ -134,7 +122,7 @@ class RecyclingPolicy:
             self._measure_with_U(steps, log_reduction, outcome.recycled)
         else:
             self.stage, self.paces.cold, self.paces.unimproved = Stage.COLD, steps / log_reduction, 0
-        if self.stage is Stage.SETTLED:
+        if self.stage is Stage.SETTLED or not self._update_will_be_used(problem):
             return Update()
         return Update(min(problem.most_recycled, self.k), refresh=schedule.went_single and schedule.single_below <= 1)
 
@@ -149,6 +137,17 @@ class RecyclingPolicy:
         self.paces = Paces(*numbers)
         self._problems = 1 + int(self.paces.uses)
         self.stage = self._stage_with_U() if self.paces.uses else Stage.COLD
+
+    @property
+    def _may_move(self) -> bool:
+        """Whether U may save a new matrix more than the k products which C costs, and no recent trial has failed."""
+        return self.paces.cold_steps >= max(1, _STEPS_PER_MOVED_VECTOR * self.k) and self._matrices_to_skip == 0
+
+    def _update_will_be_used(self, problem: Problem) -> bool:
+        if self._settings.recycle != "auto" or not problem.most_recycled:
+            return True
+        is_last = problem.last or (self._problems == 1 and not self._wants_basis)
+        return self._may_move if is_last else self._pays(problem, self.paces.log_reduction)
 
     def _plan_precision(self, schedule: Schedule, problem: Problem) -> None:
         """Single precision starts when FOM's residual has fallen so far that its rounding no longer matters.

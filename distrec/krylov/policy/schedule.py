@@ -9,6 +9,12 @@ from distrec.krylov.policy.records import Cycle, Problem, Test
 
 # Beyond this many steps, a restart is cheaper than the orthogonalisation and the Schur forms.
 LONGEST_CYCLE = 1000
+# A test takes all eigenvectors of Lanczos's matrix, or f of the matrix of all cycles. These orders limit its time.
+LONGEST_LANCZOS, LARGEST_MATRIX = 8000, 1200
+# Steps after which the error of a restarted iteration, if it has not halved, is not going to.
+RESTART_PATIENCE = 3000
+# An adaptive quadrature starts with so many nodes, or after a restart with so many. Their number grows by this factor.
+FEWEST_NODES, FEWEST_RESTART_NODES, MOST_NODES, NODE_GROWTH = 4, 32, 4096, 1.4
 # After a restart convergence is tested only at the end of a cycle, so those are shorter.
 _LATER_CYCLE, _MOST_KEPT = 200, 40
 # Tests of the plain projection also look for eigenvalues where g is undefined, at this step and each double of it.
@@ -17,6 +23,11 @@ _FIRST_LOOK = 64
 _SUDDEN_GROWTH = 1.25
 # C has drifted once its rounding errors take this share of the tolerance, and this share of all rounding errors.
 _DRIFT_OF_TOLERANCE, _DRIFT_OF_ROUNDING = 0.03, 0.3
+
+
+def gmres_has_stalled(before: float, after: float) -> bool:
+    """From its residuals at the two ends of a cycle."""
+    return not after < 0.9 * before
 
 
 class Schedule:

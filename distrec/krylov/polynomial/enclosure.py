@@ -13,14 +13,12 @@ import math
 
 import numpy as np
 
-from distrec.arrays import Array, aligned_empty
-from distrec.krylov.algebra.blocks import norm
-from distrec.krylov.algebra.operator import Operator
+from distrec.arrays import Array
+from distrec.krylov.algebra import Operator, Recurrence, norm
+from distrec.krylov.policy.degree import CERTIFICATE_STRIDE
 
 # The chance that an eigenvalue just outside the ellipse goes unnoticed. It falls exponentially further out.
 RISK = 1e-6
-# Steps between rescalings, which are the only reductions.
-_STRIDE = 12
 
 
 class Enclosure:
@@ -37,35 +35,28 @@ class Enclosure:
     """
 
     def __init__(self, A: Operator, r: Array, top: float) -> None:
-        self._A, self.top = A, top
+        self._comm, self.top, self._log_norms = A.comm, top, list[float]()
         self._log_weight = math.log(RISK) / (2 if np.iscomplexobj(r) else 1)
-        self._before, self._current, self._work = aligned_empty((3, A.size), r.dtype)
-        self._before[...] = r
-        A.apply(self._before, self._current, 2 / top, -1, self._before)
-        self._log_norms: list[float] = []
+        self._recurrence = Recurrence(A, top / 2, top / 2, r.dtype).start(r)
+        self._recurrence.advance()
         self.steps, self.width, self.spread = 1, math.inf, 0.0
         self.extend()
         self.extend()
 
     def extend(self) -> None:
-        """Take a few more steps. Collective."""
+        """Take a few more steps, and rescale. Collective."""
         with np.errstate(all="ignore"):
-            for _ in range(_STRIDE):
-                self._A.apply(self._current, self._work, 4 / self.top, -2, self._current)
-                np.subtract(self._work, self._before, out=self._before)
-                self._before, self._current = self._current, self._before
-            size = self._A.comm.agree(norm(self._A.comm, self._current))
-        self.steps += _STRIDE
+            self._recurrence.advance([0] * CERTIFICATE_STRIDE)
+            size, self.steps = norm(self._comm, self._recurrence.current), self._recurrence.j
         if not 0 < size < math.inf:
             self.width = self.spread = math.inf
             return
-        self._before /= size
-        self._current /= size
+        self._recurrence.ring.array /= size
         logs = self._log_norms
         logs.append(math.log(size) + (logs[-1] if logs else 0))
         self.width = max(0.0, float(np.logaddexp(logs[-1] - self._log_weight + math.log(2), 0)) / self.steps)
         back = min(2, len(logs) - 1)
-        self.spread = max(0.0, (logs[-1] - logs[-1 - back]) / (back * _STRIDE)) if back else 0.0
+        self.spread = max(0.0, (logs[-1] - logs[-1 - back]) / (back * CERTIFICATE_STRIDE)) if back else 0.0
 
     def boundary(self, count: int) -> Array:
         """Points on the upper half of the certified ellipse, none of them real."""

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import Operator
+from distrec.krylov.algebra import Operator, Stage
 from distrec.krylov.polynomial.enclosure import Enclosure
-from distrec.krylov.polynomial.factored_operator import Stage
 
 
 @dataclass(frozen=True, eq=False)

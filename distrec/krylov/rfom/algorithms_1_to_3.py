@@ -14,7 +14,7 @@ from numpy.linalg import solve
 from scipy.linalg import block_diag
 
 from distrec.arrays import Array
-from distrec.krylov.functions.quadrature_rule import Rule
+from distrec.krylov.functions import Rule
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,32 +3,16 @@
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.functions.base import Function, OutsideDomain
-from distrec.krylov.functions.named import Sign
-from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.algebra import EPS
+from distrec.krylov.functions import Function, OutsideDomain
 from distrec.krylov.rfom.null_space import negative_by_rounding
 from distrec.krylov.rfom.projection import Projection
+from distrec.krylov.rfom.transform import Transform
 
 # An eigenvalue is at the singularity within this distance, relative to the matrix's norm.
 _AT_SINGULARITY = 8 * EPS
 # It is on the cut within this distance, relative to its own distance from the singularity.
 _ON_CUT = 1e-9
-
-
-def explain(violation: OutsideDomain, f: Function | Sign) -> str:
-    on_cut = violation.args[0] == "cut"
-    if isinstance(f, Sign):
-        where = "on the imaginary axis" if on_cut else "at 0, where its square is singular"
-    elif on_cut:
-        where = f"on the branch cut, the real axis left of {f.singularity:g}"
-    else:
-        where = (
-            f"at the singularity {f.singularity:g}, so it is singular"
-            if f.singularity == 0
-            else f"at {f.singularity:g}"
-        )
-    return f"{f.name} is undefined for this matrix: to working precision, it has an eigenvalue {where}."
 
 
 def check_domain(problem: Transform, projection: Projection) -> None:

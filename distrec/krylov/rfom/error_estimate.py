@@ -23,13 +23,11 @@ import numpy as np
 import scipy.linalg
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.algebra.small_matrix import SmallMatrix
-from distrec.krylov.bases.arnoldi import Arnoldi
-from distrec.krylov.bases.lanczos import Lanczos
-from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.algebra import EPS, SmallMatrix
+from distrec.krylov.bases import Arnoldi, Lanczos
 from distrec.krylov.rfom.null_space import NullPart
 from distrec.krylov.rfom.projection import Projection
+from distrec.krylov.rfom.transform import Transform
 
 # The rounding error of one product with B and its orthogonalisation, relative to |B|.
 PRODUCT_ERROR = 8 * EPS
@@ -42,31 +40,16 @@ class Approximation:
     """The coefficients y of an approximation W y, for |b| = 1, and the parts of its error.
 
     Errors are relative to |y|, or to |b| if the transform has an `after`.
-
-    Attributes
-    ----------
-    truncation : float
-        What more steps would remove.
-    rounding : float
-        What they would not.
-    sensitivity : float
-        The error that a change of y by a vector of norm 1 may cause.
-    total : ndarray or None
-        After restarts, the whole approximation. y is then only the last cycle's part.
-    drift : float
-        The part of `rounding` that forming C anew would remove.
-    has_null_part : bool
-        Whether y leaves out a part of b that lies in the null space.
     """
 
     projection: Projection
     y: Array
-    truncation: float
-    rounding: float
-    sensitivity: float
-    total: Array | None = None
-    drift: float = 0.0
-    has_null_part: bool = False
+    truncation: float  # what more steps would remove
+    rounding: float  # what they would not
+    sensitivity: float  # the error that a change of y by a vector of norm 1 may cause
+    total: Array | None = None  # after restarts, the whole approximation. y is then only the last cycle's part
+    drift: float = 0.0  # the part of `rounding` that forming C anew would remove
+    has_null_part: bool = False  # whether y leaves out a part of b that lies in the null space
 
     @property
     def error(self) -> float:

@@ -11,18 +11,12 @@ import numpy as np
 import scipy.linalg
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.algebra.small_matrix import SmallMatrix
-from distrec.krylov.bases.arnoldi import Arnoldi
-from distrec.krylov.functions import contour
-from distrec.krylov.functions.named import Power
-from distrec.krylov.functions.quadrature_rule import Rule
-from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.algebra import EPS, SmallMatrix
+from distrec.krylov.bases import Arnoldi
+from distrec.krylov.functions import Rule, contour
+from distrec.krylov.policy.schedule import FEWEST_RESTART_NODES, LARGEST_MATRIX, MOST_NODES
 from distrec.krylov.rfom.error_estimate import PRODUCT_ERROR, divided_differences
-
-_FEWEST_NODES, _MOST_NODES = 32, 4096
-# The order at which the matrix of all cycles becomes too costly.
-_LARGEST_MATRIX = 1200
+from distrec.krylov.rfom.transform import Transform
 
 
 class ByLargerMatrix:
@@ -35,7 +29,7 @@ class ByLargerMatrix:
 
     def __init__(self, problem: Transform, largest: int) -> None:
         self._problem, self._G, self._coupling = problem, np.zeros((0, 0)), 0.0
-        self._largest = min(largest, _LARGEST_MATRIX)
+        self._largest = min(largest, LARGEST_MATRIX)
 
     @property
     def full(self) -> bool:
@@ -85,12 +79,10 @@ class ByQuadrature:
     def __init__(self, problem: Transform) -> None:
         self._problem, self._g = problem, problem.g
         self._factors: list[_Factor] = []
-        self._count, self._range = _FEWEST_NODES, (math.inf, 0.0)
+        self._count, self._range = FEWEST_RESTART_NODES, (math.inf, 0.0)
         self._rules: list[tuple[Rule, Array]] = []  # each with log rho at its nodes
         self._log_rho_at_zero = np.zeros(1, complex)
         self._nearest, self._rounding = complex(math.inf), 0.0
-        # Below -1 or above 2, a power's Stieltjes rule does not serve the error function.
-        self._on_cut = not isinstance(self._g, Power) or -1 <= self._g.exponent < 2
 
     def correct(self, arnoldi: Arnoldi, small: SmallMatrix, kept: int, target: float) -> tuple[Array, float, float]:
         gain = math.sqrt(arnoldi.norm) if self._problem.after else 1.0
@@ -129,7 +121,7 @@ class ByQuadrature:
             )
             # The first cycle has a closed form.
             gap = float(np.linalg.norm(fine.sum(axis=1) - coarse.sum(axis=1))) if self._factors else 0.0
-            if gap <= max(target, 100 * EPS * np.linalg.norm(fine, axis=0).sum()) or self._count >= _MOST_NODES:
+            if gap <= max(target, 100 * EPS * np.linalg.norm(fine, axis=0).sum()) or self._count >= MOST_NODES:
                 return fine, gap
             self._count *= 2
             self._make_rules(small.values)
@@ -137,25 +129,21 @@ class ByQuadrature:
     def _cover(self, ritz: Array) -> None:
         """Have rules that suit these Ritz values, and all before them."""
         distances, (low, high) = np.abs(ritz - self._g.singularity), self._range
-        if not self._on_cut or distances.min() < low or distances.max() > high:
+        if not self._g.restarts_on_cut or distances.min() < low or distances.max() > high:
             self._range = min(low, distances.min() / 4), max(high, 2 * distances.max())
             self._make_rules(ritz)
 
     def _make_rules(self, ritz: Array) -> None:
         self._rules = []
         for count in (self._count, 3 * self._count // 2):
-            if self._on_cut:
+            if self._g.restarts_on_cut:
                 rule = self._g.stieltjes_rule(count, *self._range)
                 rule = Rule(rule.nodes, rule.weights * rule.nodes**rule.power)
             else:
                 known = _outline(np.concatenate([ritz, *(factor.poles for factor in self._factors)]))
                 rule = contour.automatic_rule(self._g, known, count) or Rule(np.ones(1), np.full(1, np.nan))
-            self._rules.append(
-                (
-                    rule,
-                    sum((factor.log(rule.nodes) for factor in self._factors), np.zeros(len(rule), complex)),
-                )
-            )
+            logs = (factor.log(rule.nodes) for factor in self._factors)
+            self._rules.append((rule, sum(logs, np.zeros(len(rule), complex))))
 
 
 def _outline(z: Array) -> Array:

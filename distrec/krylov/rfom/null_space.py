@@ -10,11 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.algebra.small_matrix import SmallMatrix
-from distrec.krylov.functions.named import Power
-from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.algebra import EPS, SmallMatrix
 from distrec.krylov.rfom.projection import Projection
+from distrec.krylov.rfom.transform import Transform
 
 # Relative to |A|: an eigenvalue up to this is 0, and so many times the entries' rounding may make one negative.
 _NULL, _ROUNDINGS = 32 * EPS, 8
@@ -32,40 +30,29 @@ def negative_by_rounding(problem: Transform, projection: Projection) -> float:
 
 @dataclass(frozen=True, eq=False)
 class NullPart:
-    """The split of e_1 into v and the rest.
-
-    Attributes
-    ----------
-    rest : SmallMatrix
-        G on the rest. Its eigenvalues near 0 have been moved out of the way.
-    image : ndarray
-        G v
-    level : float
-        The size up to which Ritz values count as 0.
-    """
+    """The split of e_1 into v and the rest."""
 
     v: Array
-    image: Array
-    rest: SmallMatrix
-    level: float
+    image: Array  # G v
+    rest: SmallMatrix  # G on the rest, with its eigenvalues near 0 moved out of the way
+    level: float  # the size up to which Ritz values count as 0
     exponent: float
 
     @classmethod
     def of(cls, problem: Transform, projection: Projection) -> "NullPart | None":
         small, norm = projection.small, projection.krylov.norm
-        if not (isinstance(g := problem.g, Power) and g.tolerates_zero and problem.entry_error and norm):
+        if not (problem.g.order_of_zero and problem.entry_error and norm):
             return None
         sizes = np.abs(small.values)
         negative = (small.values.real < 0) & (sizes <= negative_by_rounding(problem, projection))
         level = max(_NULL * norm, _SCATTER * sizes[negative].max(initial=0))
         if not (null := np.flatnonzero(sizes <= level)).size:
             return None
-        if not small.hermitian:  # a Jordan block at 0 has no root
-            block = small.G @ small.invariant_subspace(null)
-            if np.abs(block).max() > _SCATTER * len(null) * level:
-                return None
-        v, image, rest = small.without(null, norm)
-        return cls(v, image, rest, level, g.exponent) if np.linalg.norm(v) < _LONGEST else None
+        right = small.invariant_subspace(null)
+        if not small.hermitian and np.abs(small.G @ right).max() > _SCATTER * len(null) * level:
+            return None  # a Jordan block at 0 has no root
+        v, image, rest = small.without(null, right, norm)
+        return cls(v, image, rest, level, problem.g.order_of_zero) if np.linalg.norm(v) < _LONGEST else None
 
     def errors(self, norm: float, residual: float) -> tuple[float, float]:
         """The truncation and rounding errors of leaving v out, where |A W v - W G v| is `residual`."""

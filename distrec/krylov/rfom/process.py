@@ -4,17 +4,16 @@ import math
 from dataclasses import replace
 
 from distrec.arrays import Array
-from distrec.krylov.bases.arnoldi import Arnoldi, ShiftedResidual
-from distrec.krylov.bases.lanczos import Lanczos
-from distrec.krylov.policy.memory import Allowance
-from distrec.krylov.policy.records import Test
-from distrec.krylov.policy.schedule import Schedule
-from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.algebra import Vectors
+from distrec.krylov.bases import Arnoldi, Lanczos, ShiftedResidual
+from distrec.krylov.policy import Allowance, Test
+from distrec.krylov.policy.schedule import LONGEST_LANCZOS, Schedule
 from distrec.krylov.rfom.domain import check_domain
 from distrec.krylov.rfom.error_estimate import PRODUCT_ERROR, Approximation, approximate
 from distrec.krylov.rfom.projection import Augmented, Projection
 from distrec.krylov.rfom.recycled_space import RecycledSpace
 from distrec.krylov.rfom.restart import Restarted
+from distrec.krylov.rfom.transform import Transform
 from distrec.krylov.settings import Settings
 
 
@@ -30,13 +29,15 @@ class Process:
         That of FOM for the linear system at g's singularity. Infinite if g has none.
     recycled_test_is_due : bool
         Whether to project on U + K_j now. If so, V*U and V*C were summed along with the last step's inner products.
+    took_rough_steps : bool
+        Whether any step was in single precision.
     """
 
     def __init__(
         self,
         problem: Transform,
         start: Array,
-        storage: Array,
+        storage: Vectors,
         space: RecycledSpace | None,
         schedule: Schedule,
         settings: Settings,
@@ -48,7 +49,7 @@ class Process:
             self._max_steps = max_steps = min(max_steps, allowance.dense_steps)
         self.space, self.residual, self._least_error = space, math.inf, math.inf
         self.recycled_test_is_due, self._first_cycle_rounding = False, 0.0
-        self._took_rough_steps = False
+        self.took_rough_steps = False
         last = int(min(schedule.arnoldi_steps, max_steps, len(storage) - 1, allowance.dense_steps))
         if problem.B.hermitian and last < max_steps:
             last = min(last, Lanczos.last_handover(storage))
@@ -79,11 +80,13 @@ class Process:
             return
         if self._krylov is arnoldi and arnoldi.exhausted:
             if not self._problem.B.hermitian:
-                if self._took_rough_steps:  # the restarts' own estimate assumes double precision
+                if self.took_rough_steps:  # the restarts' own estimate assumes double precision
                     self._first_cycle_rounding = approximate(self._problem, Projection(arnoldi)).rounding
                 self._restarted = Restarted(self._problem, arnoldi, self._max_steps, self._allowance.dense_steps)
                 return
-            self._krylov = Lanczos(arnoldi, self._storage, self._max_steps, self._allowance.tridiagonal_steps)
+            self._krylov = Lanczos(
+                arnoldi, self._storage, min(self._max_steps, LONGEST_LANCZOS), self._allowance.tridiagonal_steps
+            )
 
         self._choose_precision()
         space = self.space if self._krylov is arnoldi else None
@@ -120,20 +123,15 @@ class Process:
         self._schedule.note_plain(self._summary(approximation, tolerance))
         return approximation
 
-    def finish(self) -> bool:
-        """Let go of the single-precision matrix. Returns whether any step used it."""
-        self._krylov.products.release()
-        return self._took_rough_steps
-
     def _choose_precision(self) -> None:
         problem, krylov = self._problem, self._krylov
-        if self._took_rough_steps or not (problem.in_single and problem.single_error):
+        if self.took_rough_steps or not problem.single:
             return
-        if self._schedule.goes_single(self.residual) and (rough := problem.in_single()):
-            error = problem.single_error.measure(problem.B, rough, krylov.newest, krylov.norm)
+        if self._schedule.goes_single(self.residual) and (rough := problem.single.operator()):
+            error = problem.single.error.measure(problem.B, rough, krylov.newest, krylov.norm)
             if error < 1:
                 krylov.products.roughen(self.steps, rough, error / PRODUCT_ERROR)
-                self._took_rough_steps = True
+                self.took_rough_steps = True
 
     def _summary(self, approximation: Approximation, tolerance: float) -> Test:
         self._least_error = min(self._least_error, approximation.error)

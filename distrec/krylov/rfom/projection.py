@@ -11,12 +11,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from distrec.arrays import Array, aligned_empty
-from distrec.krylov.algebra.blocks import chunks, combine, expand, inner
-from distrec.krylov.algebra.operator import EPS
-from distrec.krylov.algebra.small_matrix import SmallMatrix
-from distrec.krylov.bases.arnoldi import Arnoldi
-from distrec.krylov.bases.lanczos import Lanczos
+from distrec.arrays import Array
+from distrec.krylov.algebra import EPS, SmallMatrix, Vectors, inner_together, overwrite
+from distrec.krylov.bases import Arnoldi, Lanczos
 from distrec.krylov.rfom.recycled_space import RecycledSpace
 
 # For a direction of U that is further than this from the Krylov space, V*U tells enough.
@@ -79,14 +76,9 @@ class Projection:
         raw = self.raw(Y)
         image = np.concatenate([arnoldi.H @ raw[:j], raw[j:]])
         U, C = (arnoldi.V[:0], arnoldi.V[:0]) if old is None else (old.U, old.C)
-        fits = old is not None and len(old.buffer) >= 2 * k
-        vectors = old.buffer if old and fits else aligned_empty((2 * room, arnoldi.A.size), raw.dtype)
-        for part in chunks(arnoldi.A.size):
-            vectors[:k, part], vectors[k : 2 * k, part] = (
-                combine(part, raw, arnoldi.V[:j], U),
-                combine(part, image, arnoldi.V, C),
-            )
-        return RecycledSpace(arnoldi.A.comm, vectors, scipy.linalg.qr(self.noise(Y), mode="r")[0][:k])
+        buffer = old.buffer if old and len(old.buffer) >= 2 * k else Vectors.empty(arnoldi.A, 2 * room, raw.dtype)
+        overwrite((buffer, (arnoldi.V[:j] | U) @ raw), (buffer[k:], (arnoldi.V | C) @ image))
+        return RecycledSpace(buffer, scipy.linalg.qr(self.noise(Y), mode="r")[0][:k])
 
 
 class Augmented(Projection):
@@ -104,27 +96,23 @@ class Augmented(Projection):
         with arnoldi.A.comm.stopwatch("recycling"):
             self._T, G = _augment(arnoldi, space)
         with arnoldi.A.comm.stopwatch("small_dense"):
-            exact = arnoldi.A.comm.agree(bool(np.linalg.norm(space.drift, 2) < _LITTLE_DRIFT))
+            exact = arnoldi.A.comm.agree(space.largest_drift < _LITTLE_DRIFT)
             self.small = SmallMatrix(G, arnoldi.A.hermitian and exact and arnoldi.products.are_exact)
 
     def raw(self, Y: Array) -> Array:
         return self._T @ Y
 
     def expand(self, y: Array) -> Array:
-        return expand(self.raw(y), self.krylov.V[:-1], self.space.U)
+        return (self.krylov.V[:-1] | self.space.U) @ self.raw(y)
 
     def residual_gram(self, Y: Array) -> Array:
         arnoldi, j, comm = self.krylov, self.krylov.j, self.krylov.A.comm
         raw, image = self.raw(Y), self.raw(self.small.G @ Y)
         on_V = arnoldi.H @ raw[:j]
         on_V[:j] -= image[:j]
-        coefficients = comm.agree(np.concatenate([on_V, -image[j:], raw[j:]]))
-        gram = np.zeros((Y.shape[1],) * 2, coefficients.dtype)
+        R = (arnoldi.V | self.space.vectors) @ comm.agree(np.concatenate([on_V, -image[j:], raw[j:]]))
         with comm.stopwatch("recycling"):
-            for part in chunks(arnoldi.A.size):
-                R = combine(part, coefficients, arnoldi.V, self.space.vectors)
-                gram += R.conj() @ R.T
-        return comm.sum(gram)
+            return R.inner(R)
 
     def noise(self, Y: Array) -> Array:
         return np.concatenate([self.fresh_noise(Y), self.space.drift @ self.raw(Y)[self.krylov.j :]])
@@ -139,12 +127,8 @@ def _augment(arnoldi: Arnoldi, space: RecycledSpace) -> tuple[Array, Array]:
     UU, UC = np.hsplit(space.gram, 2)
     squares, X = comm.agree(scipy.linalg.eigh(UU - VU.conj().T @ VU))
     to_Z, weak = np.concatenate([-VU @ X, X]), int(np.count_nonzero(squares <= _RESOLVED_BY_GRAM**2))
-    sums = np.zeros((weak, j + 1 + 2 * k + weak), V.dtype)
-    for part in chunks(arnoldi.A.size if weak else 0):
-        Z = combine(part, to_Z[:, :weak], V[:j], space.U)
-        adjoint = Z.conj()
-        sums += np.hstack([adjoint @ V[:, part].T, adjoint @ space.vectors[:, part].T, adjoint @ Z.T])
-    sums, Uv = comm.sum_each(sums, inner(space.U, V[j]))
+    Z = (V[:j] | space.U) @ to_Z[:, :weak]
+    sums, Uv = inner_together((Z, V, space.vectors, Z), (space.U, V[j]))
     ZV = np.pad(X.conj().T @ Uv[:, None], ((0, 0), (j, 0)))
     ZZ, ZC = np.diag(squares).astype(V.dtype), X.conj().T @ (UC - VU.conj().T @ VC)
     ZV[:weak], ZU, ZC[:weak], ZZ[:weak, :weak] = np.hsplit(sums, np.cumsum([j + 1, k, k]))

@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.small_matrix import SmallMatrix
-from distrec.krylov.functions import contour
-from distrec.krylov.functions.base import Function
-from distrec.krylov.functions.quadrature_rule import Rule
+from distrec.krylov.algebra import SmallMatrix
+from distrec.krylov.functions import Function, Rule, contour
+from distrec.krylov.policy.schedule import FEWEST_NODES, MOST_NODES, NODE_GROWTH
 from distrec.krylov.rfom import algorithms_1_to_3
 from distrec.krylov.rfom.error_estimate import Approximation
 from distrec.krylov.settings import Settings
@@ -23,7 +22,8 @@ VERSIONS: dict[str, Callable[[algorithms_1_to_3.Projected, Rule], Array]] = {
     "fom-quad": algorithms_1_to_3.version_1,
 }
 
-_FEWEST_NODES, _MANY_NODES, _MOST_NODES, _GROWTH = 4, 100, 4096, 1.4
+# With more nodes than this, a rule that no longer halves a small error has met the rounding errors.
+_MANY_NODES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +55,11 @@ def integrate(settings: Settings, g: Function, closed: Approximation, target: fl
             error = closed.sensitivity * float(np.linalg.norm(y - closed.y))
         return Quadrature(y, count if rule is None else len(rule), error if math.isfinite(error) else math.inf)
 
-    count = settings.nodes or _FEWEST_NODES
+    count = settings.nodes or FEWEST_NODES
     best, misses = attempt(count), 0
-    while not settings.nodes and best.error > target and count < _MOST_NODES and misses < 3:
-        count = math.ceil(_GROWTH * count)
+    while not settings.nodes and best.error > target and count < MOST_NODES and misses < 3:
+        count = math.ceil(NODE_GROWTH * count)
         trial = attempt(count)
-        # Once the error is small, a rule that no longer halves it has met the rounding errors.
         misses += count > _MANY_NODES and best.error < 1e-6 and trial.error > best.error / 2
         best = min(best, trial, key=lambda quadrature: quadrature.error)
     return best

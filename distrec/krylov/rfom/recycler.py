@@ -1,121 +1,109 @@
-"""U and C on their way from one problem to the next."""
+"""U and C on their way from one problem to the next, and the Ritz update of section 8."""
 
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import Operator
-from distrec.krylov.bases.arnoldi import Arnoldi
-from distrec.krylov.functions.base import Function
-from distrec.krylov.policy.records import Update, Use
+from distrec.krylov.algebra import Operator, SmallMatrix, Vectors
+from distrec.krylov.bases import Arnoldi
+from distrec.krylov.functions import Function
+from distrec.krylov.policy import Update, Use
 from distrec.krylov.rfom.projection import Augmented, Projection
-from distrec.krylov.rfom.recycled_space import RecycledSpace, orthonormal_basis
-from distrec.krylov.rfom.ritz_update import next_space
+from distrec.krylov.rfom.recycled_space import RecycledSpace
 
 # Once updates have multiplied the rounding error of C by this, hardly a digit of it is left.
 _MUCH_DRIFT = 1e12
 
 
 class Recycler:
-    """Keeps the recycled space valid for the operator at hand, and does with it what a policy has decided.
-
-    A Ritz update waits until the next problem needs it, so that a last problem does not pay for it. All methods
-    are collective.
+    """It owns the recycled space, keeps it valid, and does with it what a policy decides. All methods are collective.
 
     Attributes
     ----------
+    stale : bool
+        Whether C belongs to another operator, or is too inaccurate.
     revision : int
         Counts the changes of U or C.
     """
 
     def __init__(self, *, harmonic: bool) -> None:
-        self._harmonic = harmonic
-        self._space: RecycledSpace | None = None
-        self._stale = False  # whether C belongs to another operator, or is too inaccurate
-        self._given: Array | None = None
-        self._pending: tuple[Projection, Function, int] | None = None
-        self.revision = 0
-
-    @property
-    def held(self) -> int:
-        """The vectors in U."""
-        return len(self._space or ())
+        self._harmonic, self.stale, self.revision = harmonic, False, 0
+        self.space: RecycledSpace | None = None
+        self._given: Vectors | None = None
 
     @property
     def held_bytes(self) -> int:
-        return self._space.vectors.nbytes if self._space else 0
-
-    @property
-    def has_U(self) -> bool:
-        return bool(self._space or self._pending)
+        return self.space.vectors.array.nbytes if self.space else 0
 
     @property
     def has_given(self) -> bool:
         return self._given is not None
 
-    def give(self, U: Array) -> None:
+    def give(self, U: Vectors) -> None:
         """Use the span of these vectors for the next problem."""
-        self._given, self._space, self._pending = U, None, None
+        self._given, self.space = U, None
 
     def drop(self) -> None:
         """Forget U, but not vectors that were given."""
-        self._space = self._pending = None
+        self.space = None
 
-    def operator_changed(self) -> None:
-        """Keep U, and form C anew before it is next used."""
-        self._finish_update()
-        self._stale = True
+    def operator_changed(self, *, keep: bool) -> None:
+        self.space, self.stale = self.space if keep else None, True
+
+    def resume(self, space: RecycledSpace, stale: bool) -> None:
+        self.space, self.stale, self._given = space or None, stale, None
 
     def space_for(self, B: Operator, dtype: np.dtype, use: Use) -> RecycledSpace | None:
         """The space for a problem with the operator B, in this arithmetic."""
         if use is not Use.RECYCLE:
-            self._pending, self._space = None, None if use is Use.DROP else self._space
+            self.space = None if use is Use.DROP else self.space
             return None
-        self._finish_update()
-        space, U = self._space, self._given
-        if space and not all(B.comm.gather(space.U.shape[1] == B.size)):
-            self._space = None
+        space, U = self.space, self._given
+        if space:
+            space.buffer.comm = B.comm  # each call may bring its own
+        if space and not all(B.comm.gather(space.U.size == B.size)):
+            self.space = None
         elif space and space.U.dtype != dtype:
             U = space.U
-        elif space and self._stale:
+        elif space and self.stale:
             self._set(space.refreshed(B))
-        if U is not None and all(B.comm.gather(U.shape[1] == B.size)):
-            U = np.concatenate([U.real, U.imag]) if np.iscomplexobj(U) and dtype != U.dtype else U
-            U = orthonormal_basis(B.comm, U.astype(dtype, copy=False))
+        if U is not None and all(B.comm.gather(U.size == B.size)):
+            rows = np.concatenate([U.array.real, U.array.imag]) if U.dtype.kind == "c" != dtype.kind else U.array
+            U = Vectors(B.comm, rows.astype(dtype, copy=False)).orthonormalised()
             self._set(RecycledSpace.spanning(B, U) if len(U) else None)
-        self._given, self._stale = None, False
-        return self._space
+        self._given, self.stale = None, False
+        return self.space
 
     def update(self, projection: Projection, g: Function, update: Update) -> None:
         """After a problem that ended with this projection. One by Lanczos has no basis to take Ritz vectors from."""
-        space = self._space
-        self._stale |= update.refresh
-        if space:
-            self._stale |= space.comm.agree(bool(np.linalg.norm(space.drift, 2) > _MUCH_DRIFT))
+        space, arnoldi = self.space, projection.krylov
+        self.stale |= update.refresh or bool(space and arnoldi.A.comm.agree(space.largest_drift > _MUCH_DRIFT))
         if update.k == 0:
-            self._space = None
-        elif update.k and isinstance(projection.krylov, Arnoldi):
-            self._pending = (projection, g, update.k)
-
-    def export(self) -> tuple[RecycledSpace | None, bool]:
-        """The space as the next problem would get it, and whether its C is stale."""
-        self._finish_update()
-        return self._space, self._stale
-
-    def resume(self, space: RecycledSpace, stale: bool) -> None:
-        """Go on from what `export` returned."""
-        self._space, self._stale, self._given, self._pending = space or None, stale, None, None
+            self.space = None
+        elif update.k and isinstance(arnoldi, Arnoldi):
+            with arnoldi.A.comm.stopwatch("recycling"):
+                projection = Augmented(arnoldi, space) if space and projection.space is not space else projection
+                self._set(next_space(projection, g, update.k, harmonic=self._harmonic))
 
     def _set(self, space: RecycledSpace | None) -> None:
-        self._space = space
-        self.revision += 1
+        self.space, self.revision = space, self.revision + 1
 
-    def _finish_update(self) -> None:
-        if self._pending is None:
-            return
-        (projection, g, k), space, self._pending, self._space = self._pending, self._space, None, None
-        arnoldi = projection.krylov
-        assert isinstance(arnoldi, Arnoldi)
-        with arnoldi.A.comm.stopwatch("recycling"):
-            if space and projection.space is not space:
-                projection = Augmented(arnoldi, space)
-            self._set(next_space(projection, g, k, self._harmonic))
+
+def next_space(projection: Projection, f: Function, k: int, *, harmonic: bool) -> RecycledSpace | None:
+    """The span of the k Ritz vectors that matter most to f. It overwrites the projection's own recycled space.
+
+    Its basis is one of Schur vectors, which stay orthonormal where eigenvectors would be nearly parallel. They are
+    turned so that the directions which are formed with much cancellation stand alone. Their rounding errors would
+    otherwise reach every vector, and spoil the eigenvectors that have converged.
+    """
+    Y = (_harmonic(projection) if harmonic else projection.small).leading_vectors(f.remoteness, k)
+    Y = Y @ np.linalg.svd(projection.noise(Y), full_matrices=False)[2].conj().T if Y.shape[1] else Y
+    Y = projection.krylov.A.comm.agree(Y)
+    return projection.restricted_to(Y, k) if Y.shape[1] else None
+
+
+def _harmonic(projection: Projection) -> SmallMatrix:
+    """The matrix whose eigenpairs solve (A W)* (A W g - theta W g) = 0, namely G + G^-* R* R."""
+    G, j = projection.small.G, projection.krylov.j
+    RR: Array = np.zeros_like(G)
+    RR[j - 1 :, j - 1 :] = projection.residual_gram(np.eye(len(G), dtype=G.dtype)[:, j - 1 :])
+    return SmallMatrix(G + np.linalg.lstsq(G.conj().T, RR, rcond=None)[0], hermitian=False)

@@ -8,18 +8,15 @@ import math
 
 import numpy as np
 
-from distrec.krylov.algebra.blocks import norm
-from distrec.krylov.bases.arnoldi import Arnoldi
-from distrec.krylov.policy.records import Cycle
-from distrec.krylov.polynomial.transform import Transform
+from distrec.krylov.algebra import norm
+from distrec.krylov.bases import Arnoldi
+from distrec.krylov.policy import Cycle
+from distrec.krylov.policy.schedule import RESTART_PATIENCE
 from distrec.krylov.rfom.domain import check_domain
 from distrec.krylov.rfom.error_estimate import Approximation
 from distrec.krylov.rfom.error_function import ByLargerMatrix, ByQuadrature
 from distrec.krylov.rfom.projection import Projection
-from distrec.krylov.rfom.ritz_update import leading_vectors
-
-# Steps after which an error that has not halved is not going to.
-_PATIENCE = 3000
+from distrec.krylov.rfom.transform import Transform
 
 
 class Restarted:
@@ -44,7 +41,7 @@ class Restarted:
     def exhausted(self) -> bool:
         """Whether more cycles cannot help."""
         broke_down = self._last is not None and not self._last.rounding < math.inf
-        return broke_down or self._error.full or self.steps - self._progress[0] > _PATIENCE
+        return broke_down or self._error.full or self.steps - self._progress[0] > RESTART_PATIENCE
 
     def cycle(self, cycle: Cycle) -> None:
         """Restart, and take the next cycle's steps. Collective."""
@@ -52,8 +49,7 @@ class Restarted:
         arnoldi, comm = self._arnoldi, self._arnoldi.A.comm
         count = min(cycle.kept, arnoldi.j - 1) if self._error.keeps_vectors else 0
         with comm.stopwatch("orthogonalisation"):
-            small = self._last.projection.small
-            arnoldi.restart(comm.agree(leading_vectors(small, self._problem.g, count) if count else small.G[:, :0]))
+            arnoldi.restart(comm.agree(self._last.projection.small.leading_vectors(self._problem.g.remoteness, count)))
         self._kept = arnoldi.j
         self.restarts += 1
         while arnoldi.j < cycle.length and not arnoldi.invariant and self.steps < self._max_steps:
@@ -81,7 +77,7 @@ class Restarted:
         if not np.isfinite(y).all():
             return Approximation(projection, y, math.inf, math.inf, 1.0, x)
         x = projection.expand(y) if x is None else x + projection.expand(y)
-        size = 1.0 if self._problem.after else comm.agree(norm(comm, x))
+        size = 1.0 if self._problem.after else norm(comm, x)
         scale = 1 / size if size else math.inf
         return Approximation(
             projection, y, truncation * scale if size else math.inf, rounding * scale if size else 0, scale, x

@@ -1,9 +1,12 @@
 """D, Q or Q^2 at one mass and in one precision, as the solvers see it."""
 
+from typing import Any
+
 import numpy as np
 
 from distrec import noise
 from distrec.arrays import Array, aligned_empty
+from distrec.krylov.algebra import Compiled, Step
 from distrec.lattice.dirac.engine import Engine
 from distrec.lattice.dirac.hopping import Hopping
 from distrec.lattice.dirac.kernel import EVEN, ODD
@@ -12,8 +15,8 @@ from distrec.lattice.dirac.kernel import EVEN, ODD
 COST = 8.0
 
 
-class DiracMatrix:
-    """A `Compiled` operator on vectors in the order of its engine's lanes. All methods are collective."""
+class DiracMatrix(Compiled):
+    """On vectors in the order of its engine's lanes. All methods are collective."""
 
     def __init__(self, hopping: Hopping, engine: Engine, mass: float, form: str) -> None:
         self._hopping, self._engine, self.mass, self._form = hopping, engine, mass, form
@@ -28,29 +31,24 @@ class DiracMatrix:
         return self._hopping.matvecs
 
     def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
-        self.fused(x, out, alpha, beta, y)
+        self._run(x, out, (alpha, beta, y))
 
-    def fused(
-        self,
-        x: Array,
-        out: Array,
-        alpha: float = 1,
-        beta: float = 0,
-        y: Array | None = None,
-        gamma: float = 0,
-        weight: float = 0,
-        total: Array | None = None,
-    ) -> None:
+    def recur(self, step: Step, x: Array, out: Array) -> None:
+        alpha, beta, now, gamma, before, weight, total = step
+        if beta.imag or gamma.imag:
+            super().recur(step, x, out)
+        else:
+            terms = alpha, beta.real, now if beta else None, gamma.real, before if gamma else None
+            self._run(x, out, terms, weight, total if weight else None)
+
+    def _run(self, x: Array, out: Array, terms: tuple[Any, ...], weight: float = 0, total: Array | None = None) -> None:
         if self._halfway is not None:
             self._hopping.matvecs += 1
             self._engine.run(self._stencil, x, self._halfway, weight=weight, total=total)
             x, total = self._halfway, None
         self._hopping.matvecs += 1
-        self._engine.run(self._stencil, x, out, alpha, beta, y, gamma, weight, total)
+        self._engine.run(self._stencil, x, out, *terms, weight=weight, total=total)
         self.comm.heartbeat()
-
-    def compiled(self) -> "DiracMatrix":
-        return self
 
     def single(self) -> "DiracMatrix | None":
         engine = self._hopping.single
@@ -60,11 +58,15 @@ class DiracMatrix:
         """Another matrix on the same links, in the same precision."""
         return DiracMatrix(self._hopping, self._engine, mass, form)
 
-    def narrow(self, x: Array, out: Array) -> None:
+    def narrow(self, x: Array, out: Array | None = None) -> Array:
+        out = aligned_empty(x.shape, self.dtype) if out is None else out
         self._hopping.double.lanes.narrow(x, self._engine.lanes, out)
+        return out
 
-    def widen(self, x: Array, out: Array) -> None:
+    def widen(self, x: Array, out: Array | None = None) -> Array:
+        out = aligned_empty(x.shape) if out is None else out
         self._hopping.double.lanes.widen(x, self._engine.lanes, out)
+        return out
 
     def random(self, seed: int) -> Array:
         field = noise.gaussian((noise.PROBE, seed), self._engine.block.site_numbers(), 12)

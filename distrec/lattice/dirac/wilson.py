@@ -21,7 +21,7 @@ from distrec.lattice.gauge.smearing import smeared
 from distrec.validation import Real, converted, validate
 
 _TIME = 3
-_DERIVED = ("block", "comm", "cost", "global_size", "hermitian", "identity", "layout", "shape", "size")
+_DERIVED = ("block", "comm", "cost", "global_size", "hermitian", "layout", "shape", "size")
 
 
 class SpinorLayout(Layout):
@@ -91,7 +91,6 @@ class WilsonOperator(Fixed):
         self.mass, self.mu, self.csw = valid.bare_mass, valid.mu, valid.csw
         self.boundary, self.form = valid.boundary, valid.form
         self.block = block = gauge.block
-        self.identity = object()  # stands for this operator without keeping its links alive
 
         if smear is not None:
             gauge = smeared(gauge, smear)
@@ -121,10 +120,10 @@ class WilsonOperator(Fixed):
 
     def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
         """out = alpha A x + beta y, for flat arrays in the stencil's own order."""
-        self._matrix.fused(x, out, alpha, beta, y)
+        self._matrix.apply(x, out, alpha, beta, y)
 
     def compiled(self) -> DiracMatrix:
-        """This matrix, with the further operations that the solvers use."""
+        """This matrix as the solvers see it."""
         return self._matrix
 
     def dirac(self, mass: float) -> DiracMatrix:

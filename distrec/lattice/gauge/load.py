@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from distrec.arrays import Array, aligned_empty
-from distrec.comm import files, npy
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import DIRECTIONS, Decomposition
 from distrec.comm.launch import limit_blas_threads, shares_node, world
 from distrec.comm.layout import Layout
+from distrec.comm.storage import files, npy
 from distrec.errors import GaugeFileWarning, InputError
 from distrec.lattice.gauge import verify
 from distrec.lattice.gauge.field import GaugeField

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
 from distrec.errors import InputError
-from distrec.krylov.algebra.blocks import inner
+from distrec.krylov.algebra import Vectors
 from distrec.validation import Model, Positive, Real
 
 
@@ -66,12 +66,9 @@ class Solutions:
 
     def guess(self, rho: float) -> tuple[Array, Array]:
         """The combination with the least residual, and that residual. Collective."""
-        x, r = np.zeros_like(self._b), self._b
         if not self._known:
-            return x, r
-        images = np.array([known + rho * turned for known, turned in self._known])
-        *gram, right = self._comm.sum([inner(images, vector) for vector in (*images, r)])
-        weights = self._comm.agree(np.linalg.lstsq(np.transpose(gram), right, rcond=1e-10)[0])
-        for weight, (known, _) in zip(weights, self._known, strict=True):
-            x += weight * known
-        return x, r - weights @ images
+            return np.zeros_like(self._b), self._b
+        X = Vectors(self._comm, np.array([known for known, _ in self._known]))
+        images = Vectors(self._comm, np.array([known + rho * turned for known, turned in self._known]))
+        weights = self._comm.agree(np.linalg.lstsq(images.inner(images), images.inner(self._b), rcond=1e-10)[0])
+        return X @ weights, self._b - images @ weights

@@ -10,12 +10,13 @@ _ROUGH_BOUND, _ROUGH_ERROR, _ROUGHEST = 0.4, 0.03, 0.03
 _POOR, _TIGHTENING = 0.15, 8
 # A rough sign with more steps than this would be no cheaper than an accurate one with relaxed tolerances.
 MOST_ROUGH_STEPS = 400
-# The lower ends to try for the polynomial's interval, relative to the highest mode. A wide spectrum needs a higher one.
-LOWER_ENDS = (1.0, 2.0, 4.0, 8.0)
-MODE_TOLERANCE = 1e-3
+# The tolerance of rough modes, the share of rtol that accurate ones are made for, and the critical mass's tolerance.
+MODE_TOLERANCE, MODE_SHARE, DELTA_TOLERANCE = 1e-3, 0.01, 2e-2
+# A product with a larger error than this cannot tell how good a rough solve was.
+TELLING_ERROR = 0.01
 # A rough solve aims at this share of the discrepancy between the rough and the true operator.
 _INNER_SHARE, _FIRST_DISCREPANCY = 0.5, 0.02
-LONGEST_ROUGH_SOLVE = 100
+_LONGEST_ROUGH_SOLVE = 100
 # The residual that the Wilson preconditioner leaves, and its highest degree.
 WILSON_RTOL, WILSON_DEGREE = 0.005, 40
 # Added to the Wilson mass, relative to |m + delta|. The cost is flat from 0.4 to 0.7.
@@ -40,6 +41,25 @@ def share_memory(outer: int, modes: int, *, single: bool) -> Sizes:
     return Sizes(accurate, min(_CYCLE, room - 2 * recycled - 1), recycled)
 
 
+def outer_steps(left: int, *, rough: bool) -> int:
+    """Those of the accurate GMRES, with so many of `max_outer` left. Rough steps count towards that."""
+    return max(1, left // _LONGEST_ROUGH_SOLVE) if rough else left
+
+
+def rough_steps(left: int) -> int:
+    return max(1, min(_LONGEST_ROUGH_SOLVE, left))
+
+
+def has_stalled(before: float, after: float) -> bool:
+    """From the true residuals at two restarts."""
+    return not after < 0.7 * before
+
+
+def is_hopeless(error: float, allowed: float, size: float) -> bool:
+    """Whether a product with a vector of this size has missed its tolerance by too much to go on."""
+    return error > max(100 * allowed, 1e-9 * size)
+
+
 def order_of_masses(rhos: Sequence[float]) -> list[int]:
     """Their numbers in the order to solve them, if each starts from the solutions before it: the heaviest first."""
     return sorted(range(len(rhos)), key=rhos.__getitem__)
@@ -57,18 +77,10 @@ def wilson_mass(kernel_mass: float, delta: float, rho: float) -> float:
 
 @dataclass
 class Roughness:
-    """How rough the rough sign function is, and how far it is worth solving with it.
+    """How rough the rough sign function is, and how far it is worth solving with it."""
 
-    Attributes
-    ----------
-    error : float
-        Its error on a random vector.
-    discrepancy : float
-        The true residual that the exact solution of the rough system leaves, as last measured.
-    """
-
-    error: float
-    discrepancy: float = _FIRST_DISCREPANCY
+    error: float  # its error on a random vector
+    discrepancy: float = _FIRST_DISCREPANCY  # the true residual that the rough system's solution last left
 
     @classmethod
     def for_mass(cls, rho: float, *, hermitian: bool) -> "Roughness":

@@ -5,111 +5,119 @@ D~ is the overlap operator with a rough sign function. All of that is in single 
 No error here can reach a result, since the outer solver measures its residual with an accurate sign function.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import numpy as np
 
-from distrec.arrays import Array, aligned_empty
-from distrec.krylov.algebra.operator import Derived
-from distrec.krylov.bases.krylov_schur import leftmost_eigenvalue
-from distrec.krylov.deflation.modes import Modes, find_modes
-from distrec.krylov.deflation.sign import RoughSign
-from distrec.krylov.linear.gcrodr import GcroDr
-from distrec.krylov.policy.deflation import plan_search
+from distrec.arrays import Array
+from distrec.krylov.algebra import Composed, Stage
+from distrec.krylov.bases import leftmost_eigenvalue
+from distrec.krylov.deflation import LowModes, RoughSign
+from distrec.krylov.linear import GcroDr
 from distrec.krylov.snapshot import Part
+from distrec.krylov.solvers import SignSolver
 from distrec.lattice.dirac.matrix import DiracMatrix
-from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.overlap import policy
-from distrec.lattice.overlap.operator import OverlapOperator
+from distrec.lattice.overlap.operator import OverlapMatrix
+from distrec.lattice.overlap.settings import OverlapSettings
 from distrec.lattice.overlap.wilson_inverse import WilsonInverse
+
+_MODES = "rough modes"
+
+
+class Groundwork:
+    """What the preconditioners for all masses on one kernel share. It owns the rough modes. Creating it is collective.
+
+    `Q` is the kernel in their precision. `stored` has what they exported, if they go on from a checkpoint.
+    """
+
+    def __init__(
+        self, kernel: DiracMatrix, sign: SignSolver, settings: OverlapSettings, systems: int, stored: dict[str, Part]
+    ) -> None:
+        sign.serve_outer_solver(systems)
+        self.outer, single = sign.outer_room(kernel)
+        self.Q, self.settings = (single and kernel.single()) or kernel, settings
+        self.modes: LowModes | None = None
+        if settings.relax and _MODES in stored:
+            self.modes = LowModes.restored(self.Q, stored[_MODES])
+        elif settings.relax:
+            self.modes = sign.rough_modes(kernel, self.Q, policy.MODE_SHARE * settings.rtol, policy.MODE_TOLERANCE)
+
+    @functools.cached_property
+    def delta(self) -> float:
+        """Minus the critical mass."""
+        return leftmost_eigenvalue(self.Q.at_mass(0, "D"), policy.DELTA_TOLERANCE, rivals=0).real
 
 
 class Preconditioner:
-    """For one Wilson operator and one rho. All methods are collective.
-
-    Parameters
-    ----------
-    stored : dict
-        What `export` returned, for any values of rho.
-    sibling : Preconditioner, optional
-        One for the same Q, whose modes and critical mass this one shares.
+    """For one kernel and one rho. All methods are collective.
 
     Attributes
     ----------
     mass : float or None
         That of the Wilson operator in M.
-    cycle : int
-        The steps after which the outer solver has to restart.
+    rough : GcroDr or None
+        The solver for D~ M. Without one, the preconditioner is M alone.
     revision : int
         Counts the changes of what `export` returns.
     """
 
-    def __init__(
-        self, overlap: OverlapOperator, Q: WilsonOperator, stored: dict[str, Part], sibling: "Preconditioner | None"
-    ) -> None:
-        settings, self._rho, self.identity, self.revision = overlap.settings, overlap.rho, Q.identity, 0
-        workspace = overlap.sign.workspace
-        self._outer = workspace.prepare(Q, Q.dtype, overlap.sign.recycler.held_bytes).outer
-        self._Q = work = (Q.compiled().single() if workspace.allows_single else None) or Q.compiled()
-        self._delta: float | None = sibling._delta if sibling else None
-        self.mass = self._choose_mass(settings.preconditioner)
-        D = None if self.mass is None else work.at_mass(self.mass, "D")
-        self._wilson = WilsonInverse(D, policy.WILSON_RTOL, policy.WILSON_DEGREE) if D else None
-        self._roughness = policy.Roughness.for_mass(self._rho, hermitian=Q.hermitian)
-        self._rough: GcroDr | None = None
-        self._modes: Modes | None = sibling._modes if sibling else None
-        if settings.relax and not sibling:
-            self._modes = self._find_modes(overlap, Q, stored)
-        self._sizes = policy.share_memory(self._outer, len(self._modes or ()), single=work.dtype == np.complex64)
-        same_system = self._name in stored and stored[self._name].facts["system"] == self._system
-        if same_system:
-            self._roughness = policy.Roughness(**stored[self._name].facts["roughness"])
-        self._make_rough_solver(recycles=settings.most_recycled > 0)
-        if same_system and self._rough:
-            self._rough.resume(*np.split(self._narrowed(stored[self._name].vectors), 2))
-
-    @property
-    def is_rough(self) -> bool:
-        """Whether it solves with a rough sign function. If not, it is M alone."""
-        return self._rough is not None
+    def __init__(self, shared: Groundwork, rho: float, stored: dict[str, Part]) -> None:
+        Q, choice = shared.Q, shared.settings.preconditioner
+        self._shared, self._rho, self._name, self.revision = shared, rho, f"rough solver, rho {rho!r}", 0
+        self.mass = (
+            policy.wilson_mass(Q.mass, shared.delta, rho)
+            if choice == "auto"
+            else None
+            if isinstance(choice, str)
+            else choice
+        )
+        self._wilson = (
+            None
+            if self.mass is None
+            else WilsonInverse(Q.at_mass(self.mass, "D"), policy.WILSON_RTOL, policy.WILSON_DEGREE)
+        )
+        self._sizes = policy.share_memory(shared.outer, len(shared.modes or ()), single=Q.dtype == np.complex64)
+        own = stored.get(self._name)
+        own = own if own and own.facts["system"] == self._system else None
+        fresh = policy.Roughness.for_mass(rho, hermitian=Q.hermitian)
+        self._roughness = policy.Roughness(**own.facts["roughness"]) if own else fresh
+        self.rough = self._rough_solver()
+        if own and self.rough:
+            space, k = own.vectors_for(Q), len(own.vectors) // 2
+            self.rough.resume(space[:k], space[k:])
 
     @property
     def cycle(self) -> int:
-        return self._sizes.accurate_cycle if self._rough else self._outer
+        """The steps after which the outer solver has to restart."""
+        return self._sizes.accurate_cycle if self.rough else self._shared.outer
 
-    def apply(self, v: Array, needed: float, max_steps: int, note: Callable[[float], None]) -> tuple[Array, float]:
+    def solve(self, v: Array, needed: float, max_steps: int, note: Callable[[float], None]) -> tuple[Array, float]:
         """z ~ D^-1 v, and its relative residual in the rough system. `note` gets that after each rough step.
 
         `needed` is the factor by which the outer solver's residual still has to fall.
         """
-        (y,), z, residual = self._narrowed([v]), aligned_empty(v.shape), math.inf
-        if self._rough:
-            y, residual = self._rough.solve(y, self._roughness.inner_rtol(needed), max_steps, note)
+        y, residual = self._shared.Q.narrow(v), math.inf
+        if self.rough:
+            y, residual = self.rough.solve(y, self._roughness.inner_rtol(needed), max_steps, note)
             self.revision += 1
-        if self._wilson:
-            self._wilson.apply(y, y := aligned_empty(y.shape, y.dtype))
-        self._Q.widen(y, z)
-        return z, residual
+        return self._shared.Q.widen(self._wilson @ y if self._wilson else y), residual
 
     def review(self, rough_residual: float, true_residual: float) -> None:
         """Compare the residuals of the last z, and tighten the rough sign function if it is in the way."""
-        if self._rough and self._roughness.tightens(rough_residual, true_residual):
-            self._make_rough_solver(recycles=self._recycles)
+        if self.rough and self._roughness.tightens(rough_residual, true_residual):
+            self.rough = None  # so that its vectors are freed first
+            self.rough = self._rough_solver()
 
     def export(self) -> dict[str, Part]:
-        if not (self._modes and self._rough):
+        Q, modes = self._shared.Q, self._shared.modes
+        if not (modes and self.rough):
             return {}
-        facts = {"system": self._system, "roughness": asdict(self._roughness)}
-        return {
-            "rough modes": Part(self._modes.description(), list(self._modes.vectors), self._widened),
-            self._name: Part(facts, [vector for block in self._rough.space for vector in block], self._widened),
-        }
-
-    @property
-    def _name(self) -> str:
-        return f"rough solver, rho {self._rho!r}"
+        facts, (Y, C) = {"system": self._system, "roughness": asdict(self._roughness)}, self.rough.space
+        return {_MODES: modes.stored(Q), self._name: Part(facts, [*Y, *C], Q.widen)}
 
     @property
     def _system(self) -> list[object]:
@@ -117,72 +125,10 @@ class Preconditioner:
         polynomial = self._wilson and (self._wilson.polynomial.degree, self._wilson.even_odd)
         return [self.mass and round(self.mass, 4), list(polynomial or ())]
 
-    def _choose_mass(self, choice: float | str) -> float | None:
-        if isinstance(choice, str) and choice == "auto":
-            if self._delta is None:
-                self._delta = leftmost_eigenvalue(self._Q.at_mass(0, "D"), rtol=2e-2, rivals=0).real
-            return policy.wilson_mass(self._Q.mass, self._delta, self._rho)
-        return None if isinstance(choice, str) else choice
-
-    def _find_modes(self, overlap: OverlapOperator, Q: WilsonOperator, stored: dict[str, Part]) -> Modes | None:
-        """Accurate ones if the accurate sign function can use them too. Or else rough ones, which become its U."""
-        sign = overlap.sign
-        if "rough modes" in stored:
-            return Modes.described(self._narrowed(stored["rough modes"].vectors), stored["rough modes"].facts)
-        if accurate := sign.low_modes(Q, overlap.settings.rtol / 100):
-            return replace(accurate, vectors=self._narrowed(list(accurate.vectors)))
-        sign.recycler.export()  # so that no update of U waits for the basis, whose storage the search borrows
-        storage = sign.workspace.basis.view(self._Q.dtype).reshape(-1, Q.size)
-        if not (search := plan_search(Q.global_size, len(storage) // 2, policy.MODE_TOLERANCE)):
+    def _rough_solver(self) -> GcroDr | None:
+        """None if every rough sign function with the wanted error is too costly."""
+        Q, modes, recycles = self._shared.Q, self._shared.modes, self._shared.settings.most_recycled > 0
+        if not (modes and (sign := RoughSign.cheapest(Q, modes, self._roughness.error, policy.MOST_ROUGH_STEPS))):
             return None
-        modes = find_modes(self._Q, search, storage)
-        modes = replace(modes, vectors=modes.vectors.copy())
-        if (k := sign.workspace.allowance.recycled) and not sign.recycler.has_U:
-            lowest = modes.lowest(Q.comm, k)
-            U = aligned_empty(lowest.shape)
-            for mode, u in zip(lowest, U, strict=True):
-                self._Q.widen(mode, u)
-            sign.recycler.give(U)
-        return modes
-
-    def _make_rough_solver(self, *, recycles: bool) -> None:
-        """With the cheapest rough sign function that has the wanted error, or none if all are too costly."""
-        self._rough, self._recycles, best, most = None, recycles, None, policy.MOST_ROUGH_STEPS
-        for factor in policy.LOWER_ENDS if self._modes else ():
-            assert self._modes
-            interval = self._modes.interval
-            interval = replace(interval, low=min(factor * interval.low, interval.top / 2))
-            if N := RoughSign.steps_needed(self._Q, self._modes, interval, self._roughness.error, most):
-                best, most = RoughSign(self._Q, self._modes, interval, N), N - 1
-            if best and (not N or self._Q.hermitian):
-                break
-        if best:
-            system = _RoughSystem(self._Q, self._rho, best, self._wilson)
-            self._rough = GcroDr(system, self._sizes.recycled * recycles, self._sizes.rough_cycle)
-
-    def _narrowed(self, vectors: list[Array]) -> Array:
-        block = aligned_empty((len(vectors), self._Q.size), self._Q.dtype)
-        for vector, row in zip(vectors, block, strict=True):
-            self._Q.narrow(vector, row)
-        return block
-
-    def _widened(self, vector: Array) -> Array:
-        self._Q.widen(vector, out := aligned_empty(vector.shape))
-        return out
-
-
-class _RoughSystem(Derived):
-    """D~ M"""
-
-    def __init__(self, Q: DiracMatrix, rho: float, sign: RoughSign, wilson: WilsonInverse | None) -> None:
-        super().__init__(Q, 2 * sign.N * Q.cost)
-        self._Q, self._rho, self._sign, self._wilson = Q, rho, sign, wilson
-
-    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
-        assert (alpha, y) == (1, None)
-        if self._wilson:
-            self._wilson.apply(x, x := self.scratch(1, x)[0])
-        self._sign.apply(x, out)
-        self._Q.times_gamma5(out)
-        out *= self._rho
-        out += x
+        system = Composed([Stage(factor) for factor in (self._wilson, OverlapMatrix(Q, self._rho, sign)) if factor])
+        return GcroDr(system, self._sizes.recycled * recycles, self._sizes.rough_cycle)

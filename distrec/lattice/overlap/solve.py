@@ -1,7 +1,7 @@
 """Solving with the overlap operator."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,21 +10,18 @@ import numpy as np
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
 from distrec.comm.launch import one_lapack_thread
-from distrec.errors import CollectiveError
-from distrec.krylov.algebra.blocks import norm, normalised
-from distrec.krylov.error_budget import NestedBudget
-from distrec.krylov.linear import gmres
-from distrec.krylov.result import Result
+from distrec.krylov.algebra import Derived, Operator, norm, normalised
+from distrec.krylov.linear import flexible_gmres
+from distrec.krylov.result import Account, Result, merged
 from distrec.krylov.snapshot import Part, Snapshot
-from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.krylov.solvers import SignSolver
+from distrec.lattice.dirac.matrix import DiracMatrix
+from distrec.lattice.overlap import policy
+from distrec.lattice.overlap.budget import NestedBudget
 from distrec.lattice.overlap.masses import Solutions, check_masses, rho_and_scale
-from distrec.lattice.overlap.operator import OverlapOperator
-from distrec.lattice.overlap.policy import LONGEST_ROUGH_SOLVE, order_of_masses
-from distrec.lattice.overlap.preconditioner import Preconditioner
-from distrec.lattice.overlap.settings import check_rho
-
-# A product with a larger error than this cannot tell how good a rough solve was.
-_TELLING = 0.01
+from distrec.lattice.overlap.operator import AccurateOverlap, SignFailed
+from distrec.lattice.overlap.preconditioner import Groundwork, Preconditioner
+from distrec.lattice.overlap.settings import OverlapSettings, check_rho
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,160 +45,163 @@ class SolveResult(Result):
     preconditioner_mass: float | None = None
 
 
-class _SignFailed(CollectiveError):
-    """The sign function missed its tolerance by far, so more outer steps are pointless."""
-
-
 class OverlapSolver:
-    """Any number of solves with one overlap operator, or with D(m) at some masses. All methods are collective."""
+    """Products and solves with the operator for one rho, or with D(m) at some masses. All methods are collective.
 
-    def __init__(self, operator: OverlapOperator, masses: Sequence[float] = ()) -> None:
-        self.operator, self.settings, self._masses = operator, operator.settings, masses
-        self._preconditioners: list[Preconditioner] = []
-        self._stored: tuple[object, dict[str, Part]] = (None, {})
+    One solver serves all their sign functions. Each result has a row in `x` for each mass.
+    """
 
-    def systems(self, Q: WilsonOperator) -> list[tuple[OverlapOperator, float]]:
-        """For each mass, the operator and the factor whose product is D(m)."""
+    def __init__(self, rho: float, masses: Sequence[float], settings: OverlapSettings, count: int | None) -> None:
+        self._rho, self._masses, self.settings = rho, masses, settings
+        self.sign, self.account = SignSolver.for_settings(settings, count), Account()
+        # The last kernel, what a checkpoint has for it until that is taken up, and a preconditioner for each mass.
+        self._kernel: DiracMatrix | None = None
+        self._stored, self._preconditioners = dict[str, Part](), list[Preconditioner]()
+
+    def systems(self, Q: DiracMatrix) -> list[tuple[float, float]]:
+        """For each mass, rho and the factor that turns that operator into D(m)."""
         if not self._masses:
-            return [(self.operator, 1)]
+            return [(self._rho, 1)]
         check_masses(self._masses, Q.mass)
-        return [(self.operator.at(rho), scale) for rho, scale in (rho_and_scale(m, Q.mass) for m in self._masses)]
+        return [rho_and_scale(m, Q.mass) for m in self._masses]
 
-    def solve(self, Q: WilsonOperator, b: Array) -> SolveResult:
-        """For each mass a row x with |b - D x| <= rtol |b|, or else the best that was found."""
-        operators, factors = zip(*self.systems(Q), strict=True)
-        for operator in operators:
-            check_rho(operator.rho)
+    def apply(self, Q: DiracMatrix, b: Array) -> Result:
+        systems = self.systems(Q)
+        with self.account.charging(Q.comm, Q):
+            results = [AccurateOverlap(Q, rho, self.sign).result_for(b, self.settings.rtol) for rho, _ in systems]
+        x = [np.multiply(each.x, factor, out=each.x) for each, (_, factor) in zip(results, systems, strict=True)]
+        return self.account.settle(merged(results, x))
+
+    def solve(self, Q: DiracMatrix, b: Array) -> SolveResult:
+        """x with |b - D x| <= rtol |b|, or else the best that was found."""
+        rhos, factors = zip(*self.systems(Q), strict=True)
+        for rho in rhos:
+            check_rho(rho)
         self.settings.check_suits_task(solving=True)
-        self.operator.sign.serve_outer_solver(len(operators))
-        with self.operator.account.charging(Q.comm, Q), one_lapack_thread():
+        with self.account.charging(Q.comm, Q), one_lapack_thread():
             b, scale = normalised(Q.comm, b, Q.dtype)
-            results = (
-                self._solve_each(operators, Q, b) if scale else [SolveResult(b, reason="b is zero")] * len(factors)
-            )
+            results = self._solve_each(Q, rhos, b) if scale else [SolveResult(b, reason="b is zero")] * len(rhos)
             x = np.array([result.x * (scale / factor) for result, factor in zip(results, factors, strict=True)])
         counts: Any = {name: sum(getattr(result, name) for result in results) for name in ("steps", "sign_calls")}
-        return self.operator.account.settle(replace(max(results, key=lambda r: r.error_estimate), x=x, **counts))
+        return self.account.settle(replace(max(results, key=lambda r: r.error_estimate), x=x, **counts))
 
     @property
     def revision(self) -> int:
-        return self.operator.sign.revision + sum(each.revision for each in self._preconditioners)
+        return self.sign.revision + sum(each.revision for each in self._preconditioners)
 
     def snapshot(self, comm: Communicator) -> Snapshot | None:
         """That of the sign function, with what the preconditioners have learnt."""
-        state = self.operator.sign.snapshot(comm)
+        state = self.sign.snapshot(comm)
         learnt = {name: part for each in self._preconditioners for name, part in each.export().items()}
         return state and replace(state, parts=state.parts | learnt)
 
-    def restore(self, Q: WilsonOperator, snapshot: Snapshot, *, for_any_matrix: bool = True) -> bool:
-        self.operator.sign.serve_outer_solver(len(self._masses) or 1)
-        same = self.operator.sign.restore(Q, snapshot, for_any_matrix=for_any_matrix)
-        self._stored, self._preconditioners = (Q.identity, snapshot.parts if same else {}), []
+    def restore(self, Q: DiracMatrix, snapshot: Snapshot, *, for_any_matrix: bool = True) -> bool:
+        self.release_operator()
+        self.sign.serve_outer_solver(len(self.systems(Q)))
+        same = self.sign.restore(Q, snapshot, for_any_matrix=for_any_matrix)
+        self._kernel, self._stored = Q, snapshot.parts if same else {}
         return same
 
     def release_operator(self) -> None:
-        self._preconditioners = []
-        self.operator.sign.release_operator()
+        self._kernel, self._stored, self._preconditioners = None, {}, []
 
-    def _solve_each(self, operators: Sequence[OverlapOperator], Q: WilsonOperator, b: Array) -> list[SolveResult]:
+    def _solve_each(self, Q: DiracMatrix, rhos: Sequence[float], b: Array) -> list[SolveResult]:
         """Each solve starts from the best combination of the solutions before it."""
-        self._prepare(operators, Q)
+        if Q is not self._kernel:
+            self.release_operator()
+        if not self._preconditioners:
+            shared = Groundwork(Q, self.sign, self.settings, len(rhos), self._stored)
+            self._preconditioners = [Preconditioner(shared, rho, self._stored) for rho in rhos]
+            self._kernel, self._stored = Q, {}
         known, results = Solutions(Q.comm, b), {}
-        for i in order_of_masses([operator.rho for operator in operators]):
-            operator = operators[i]
-            results[i], r = _Solve(operator, self._preconditioners[i], Q).run(b, *known.guess(operator.rho))
-            if results[i].converged and len(results) < len(operators):
-                known.add(operator.rho, results[i].x, r)
-        return [results[i] for i in range(len(operators))]
-
-    def _prepare(self, operators: Sequence[OverlapOperator], Q: WilsonOperator) -> None:
-        if not self._preconditioners or self._preconditioners[0].identity is not Q.identity:
-            (identity, parts), self._stored, self._preconditioners = self._stored, (None, {}), []
-            stored, made = parts if identity is Q.identity else {}, list[Preconditioner]()
-            for operator in operators:
-                made.append(Preconditioner(operator, Q, stored, made[0] if made else None))
-            self._preconditioners = made
+        for i in policy.order_of_masses(rhos):
+            solve = _Solve(AccurateOverlap(Q, rhos[i], self.sign), self._preconditioners[i], self.settings)
+            results[i], r = solve.run(b, *known.guess(rhos[i]))
+            if results[i].converged and len(results) < len(rhos):
+                known.add(rhos[i], results[i].x, r)
+        return [results[i] for i in range(len(rhos))]
 
 
 class _Solve:
-    """Flexible GMRES for one b of norm 1, restarted from the true residual until that is small enough."""
+    """Flexible GMRES for one b of norm 1, restarted from the true residual until that is small enough.
 
-    def __init__(self, overlap: OverlapOperator, preconditioner: Preconditioner, Q: WilsonOperator) -> None:
-        self._overlap, self._preconditioner, self._Q, self._settings = overlap, preconditioner, Q, overlap.settings
-        self._budget, self._relax = NestedBudget(overlap.settings.rtol), overlap.settings.relax
-        self._steps, self._calls, self._inner, self._atol = 0, 0, Result(None), 0.0
+    The error of a product reaches the true residual with a weight that is about the residual at that step (Simoncini
+    and Szyld, SIAM J. Sci. Comput. 25, 2003). So later products may be less accurate.
+    """
+
+    def __init__(self, D: AccurateOverlap, preconditioner: Preconditioner, settings: OverlapSettings) -> None:
+        self._D, self._preconditioner, self._settings, self._comm = D, preconditioner, settings, D.comm
+        self._budget, self._relax = NestedBudget(settings.rtol), settings.relax
+        self._steps, self._calls, self._atol, self._residual, self._weight = 0, 0, 0.0, 1.0, 1.0
         self._rough_solve: tuple[Array, float] | None = None  # its right-hand side and residual
 
     def run(self, b: Array, x: Array, r: Array) -> tuple[SolveResult, Array]:
         """The result and its residual, from a guess x with about the residual r."""
-        comm, settings = self._Q.comm, self._settings
-        residual, bound, reason = comm.agree(norm(comm, r)), 1.0, None
+        settings, A, M = self._settings, _Mapped(self._D, self._multiply), _Mapped(self._D, self._precondition)
+        residual, bound, reason = norm(self._comm, r), 1.0, None
         while bound > settings.rtol and reason is None:
             self._atol, restart = self._budget.outer(residual), self._preconditioner.cycle
-            most = settings.max_outer - self._steps
-            most = max(1, most // LONGEST_ROUGH_SOLVE) if self._preconditioner.is_rough else most
+            most = policy.outer_steps(settings.max_outer - self._steps, rough=bool(self._preconditioner.rough))
             try:
-                cycle = gmres.solve(comm, self._multiply, self._precondition, r, self._atol, restart, most)
-                trial = x + cycle.x
-                image, error = self._product(trial, self._budget.check)
-            except _SignFailed:
-                reason = f"the sign function failed: {self._inner.reason}"
+                correction, gave_up = flexible_gmres(A, M, r, self._atol, restart, most, self._note_residual)
+                image, error = self._product(trial := x + correction, self._budget.check)
+            except SignFailed as failure:
+                reason = f"the sign function failed: {failure}"
                 break
-            trial_residual = comm.agree(norm(comm, b - image))
-            if cycle.gave_up or self._steps >= settings.max_outer:
-                reason = f"stalled: {cycle.gave_up or 'it took max_outer steps'}"
-            elif not trial_residual + error < 0.7 * bound:
+            trial_residual = norm(self._comm, b - image)
+            if gave_up or self._steps >= settings.max_outer:
+                reason = f"stalled: {gave_up or 'it took max_outer steps'}"
+            elif policy.has_stalled(bound, trial_residual + error):
                 # Near a singular operator the products' errors weigh more than relaxation allows for.
                 reason, self._relax = None if self._relax else "stalled: the residual has stopped falling", False
             if trial_residual + error < bound:
                 x, r, residual, bound = trial, b - image, trial_residual, trial_residual + error
-        inner = self._inner
-        result = SolveResult(
-            x,
-            converged=bound <= settings.rtol,
-            reason="converged" if bound <= settings.rtol else str(reason),
-            error_estimate=bound,
-            steps=self._steps,
-            degree=inner.degree,
-            recycled=inner.recycled,
-            nodes=inner.nodes,
-            ritz_values=inner.ritz_values,
-            residual=residual,
-            sign_calls=self._calls,
-            preconditioner_mass=self._preconditioner.mass,
-        )
-        return result, r
+        inner, converged = self._D.sign.result, bound <= settings.rtol
+        facts: Any = {name: getattr(inner, name) for name in ("degree", "recycled", "nodes", "ritz_values")}
+        facts |= {"residual": residual, "sign_calls": self._calls, "preconditioner_mass": self._preconditioner.mass}
+        return SolveResult(x, 0, converged, "converged" if converged else str(reason), bound, self._steps, **facts), r
 
-    def _precondition(self, v: Array, residual: float) -> Array:
-        """z ~ D^-1 v, while the outer solver has this residual."""
+    def _note_residual(self, residual: float) -> None:
+        self._residual = residual
+
+    def _precondition(self, v: Array) -> Array:
+        """z ~ D^-1 v"""
 
         def note(share: float) -> None:
             self._steps += 1
-            self._Q.comm.status.clear()
-            self._Q.comm.status["residual"] = self._steps, share * residual
+            self._comm.status.clear()
+            self._comm.status["residual"] = self._steps, share * self._residual
 
-        most = max(1, min(LONGEST_ROUGH_SOLVE, self._settings.max_outer - self._steps))
-        z, rough_residual = self._preconditioner.apply(v, self._atol / residual, most, note)
+        most, self._weight = policy.rough_steps(self._settings.max_outer - self._steps), self._residual
+        z, rough_residual = self._preconditioner.solve(v, self._atol / self._residual, most, note)
         if math.isfinite(rough_residual):
             self._rough_solve = v.copy(), rough_residual
         else:
             note(1)
         return z
 
-    def _multiply(self, z: Array, weight: float) -> Array:
-        """D z. An error in it reaches the residual times `weight`, which falls as GMRES converges."""
-        image, error = self._product(z, self._budget.product(weight if self._relax else 1))
-        if self._rough_solve and error < _TELLING:
-            comm, (v, rough_residual) = self._Q.comm, self._rough_solve
-            self._preconditioner.review(rough_residual, comm.agree(norm(comm, v - image) / (norm(comm, v) or 1)))
-        self._rough_solve = None
+    def _multiply(self, z: Array) -> Array:
+        """D z. One that follows no preconditioning gives the residual at a restart, and has the full weight."""
+        image, error = self._product(z, self._budget.product(self._weight if self._relax else 1))
+        if self._rough_solve and error < policy.TELLING_ERROR:
+            v, rough_residual = self._rough_solve
+            self._preconditioner.review(rough_residual, norm(self._comm, v - image) / (norm(self._comm, v) or 1))
+        self._rough_solve, self._weight = None, 1.0
         return image
 
     def _product(self, v: Array, allowed: float) -> tuple[Array, float]:
-        """D v to about this absolute error, and the bound on it."""
-        size = self._Q.comm.agree(norm(self._Q.comm, v))
-        image, error, self._inner = self._overlap.product(self._Q, v, allowed / size if size else 1)
-        self._calls += 1
-        if not self._inner.converged and error > max(100 * allowed, 1e-9 * size):
-            raise _SignFailed
+        """D v to about this absolute error, and the estimate of that."""
+        size, self._calls = norm(self._comm, v), self._calls + 1
+        image, error = self._D.product(v, allowed / size if size else 1)
+        if not self._D.sign.result.converged and policy.is_hopeless(error, allowed, size):
+            raise SignFailed(self._D.sign.result.reason)
         return image, error
+
+
+class _Mapped(Derived):
+    def __init__(self, like: Operator, function: Callable[[Array], Array]) -> None:
+        super().__init__(like, like.cost)
+        self._function = function
+
+    def _image(self, x: Array, out: Array) -> None:
+        out[...] = self._function(x)

@@ -7,11 +7,9 @@ the work of two. Where the sites have no parities, K = -H/d on the whole lattice
 
 import numpy as np
 
-from distrec.arrays import Array, aligned_empty
-from distrec.krylov.algebra.operator import Derived
-from distrec.krylov.polynomial.factored_operator import Product
-from distrec.krylov.polynomial.gmres_polynomial import resolvent_polynomial
-from distrec.krylov.polynomial.interpolant import Polynomial
+from distrec.arrays import Array
+from distrec.krylov.algebra import Composed, Derived
+from distrec.krylov.linear import resolvent_polynomial
 from distrec.lattice.dirac.kernel import EVEN, ODD
 from distrec.lattice.dirac.matrix import DiracMatrix
 
@@ -19,7 +17,7 @@ from distrec.lattice.dirac.matrix import DiracMatrix
 _SMALLEST_DIAGONAL = 1.0
 
 
-class WilsonInverse:
+class WilsonInverse(Derived):
     """All methods are collective.
 
     Parameters
@@ -31,16 +29,18 @@ class WilsonInverse:
     """
 
     def __init__(self, D: DiracMatrix, rtol: float, most: int) -> None:
+        super().__init__(D, D.cost)
         self._D, self.even_odd = D, D.has_parities and 4 + D.mass >= _SMALLEST_DIAGONAL
         self._diagonal = max(4 + D.mass, _SMALLEST_DIAGONAL)
         K = _EvenHops(D) if self.even_odd else _AllHops(D, self._diagonal)
-        start, self._right = D.random(7), aligned_empty((D.size,), D.dtype)
+        start, self._right = D.random(7), D.zeros()
         if self.even_odd:
             D.on_parity(ODD, start, start, 0)
-        self.polynomial: Polynomial = resolvent_polynomial(K, start, rtol, most)
-        self._inverse = Product(K, self.polynomial.stages(K))
+        self.polynomial = resolvent_polynomial(K, start, rtol, most)
+        self._inverse = Composed(self.polynomial.stages(K))
+        self.cost += self._inverse.cost
 
-    def apply(self, b: Array, out: Array) -> None:
+    def _image(self, b: Array, out: Array) -> None:
         D, d = self._D, self._diagonal
         if not self.even_odd:
             self._inverse.apply(np.multiply(b, 1 / d, out=self._right), out)
@@ -51,7 +51,7 @@ class WilsonInverse:
 
 
 class _EvenHops(Derived):
-    """K = H H/d^2 on the even sites. The odd sites of `out` are left as they are."""
+    """K = H H/d^2, on vectors of which only the even sites count. The odd sites of `out` are left as they are."""
 
     def __init__(self, D: DiracMatrix) -> None:
         super().__init__(D, D.cost)

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.comm import npy
 from distrec.comm.decomposition import Decomposition
 from distrec.comm.layout import Layout
+from distrec.comm.storage import npy
 from distrec.errors import InputError
 from distrec.lattice.dirac.formula import GAMMA, GAMMA5
 from distrec.lattice.gauge.formats import lime

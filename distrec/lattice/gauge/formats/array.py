@@ -4,13 +4,14 @@ PyQUDA saves the latter. Where the first axis and the fifth both have length 4, 
 """
 
 import itertools
+import re
 from pathlib import Path
 
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.comm import npy
 from distrec.comm.decomposition import DIRECTIONS
+from distrec.comm.storage import npy
 from distrec.errors import InputError
 from distrec.lattice.gauge.formats.description import Description, Hints
 
@@ -20,6 +21,12 @@ _CORNER, _SIGNIFICANT = 6, 5
 
 def recognises(head: bytes) -> bool:
     return head.startswith(b"\x93NUMPY")
+
+
+def is_other(head: bytes) -> bool:
+    """Whether the header is that of an array with another number of axes than a field has."""
+    shape = re.match(rb"(?s)\x93NUMPY.{4,6}\{[^}]*'shape': \(([\d, ]*)\)", head)
+    return bool(shape and len(re.findall(rb"\d+", shape[1])) != 7)
 
 
 def describe(path: Path, hints: Hints) -> Description:

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from distrec.comm import transfer
 from distrec.comm.decomposition import spell
+from distrec.comm.storage import transfer
 from distrec.errors import InputError
 from distrec.lattice.gauge.formats import array, lime, milc, nersc, openqcd
 from distrec.lattice.gauge.formats.description import Description, Hints
@@ -12,8 +12,8 @@ _SAME_READER = {"scidac": "ildg", "ildg-bare": "ildg"}
 
 
 def recognises(head: bytes) -> bool:
-    """Whether a file that starts so is in one of the formats."""
-    return any(kind.recognises(head) for kind in (nersc, lime, milc, array, openqcd))
+    """Whether a file that starts so may be a gauge file."""
+    return any(kind.recognises(head) for kind in (nersc, lime, milc, array, openqcd)) and not array.is_other(head)
 
 
 def describe(path: Path, hints: Hints) -> list[Description]:

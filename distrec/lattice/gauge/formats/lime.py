@@ -10,8 +10,8 @@ from pathlib import Path
 
 from distrec._version import __version__
 from distrec.arrays import Array
-from distrec.comm import files
 from distrec.comm.decomposition import Decomposition, spell
+from distrec.comm.storage import files
 from distrec.errors import InputError
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.formats import checksums

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.comm import transfer
 from distrec.comm.decomposition import Decomposition
+from distrec.comm.storage import transfer
 from distrec.errors import InputError
 from distrec.lattice.gauge.formats.checksums import Milc
 from distrec.lattice.gauge.formats.description import Description

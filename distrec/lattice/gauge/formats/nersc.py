@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from distrec.comm import files
+from distrec.comm.storage import files
 from distrec.errors import InputError
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.formats import checksums

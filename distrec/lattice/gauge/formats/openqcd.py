@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.comm import files
 from distrec.comm.decomposition import DIRECTIONS, Decomposition
 from distrec.comm.region import Region
+from distrec.comm.storage import files
 from distrec.errors import InputError
 from distrec.lattice.gauge.formats.description import Description, Hints
 

@@ -8,59 +8,62 @@ from dataclasses import replace
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra.operator import Operator, TakesBlocks, Timed
+from distrec.krylov.algebra import Operator
 from distrec.krylov.error_budget import ErrorBudget
 from distrec.krylov.exponential import policy
 from distrec.krylov.exponential.by_rfom import ExpByRfom
 from distrec.krylov.exponential.by_series import by_series
-from distrec.krylov.exponential.outline import Outline, find_outline
-from distrec.krylov.functions.named import Exp
-from distrec.krylov.method import Shared
+from distrec.krylov.exponential.outline import Outline
 from distrec.krylov.result import OVERFLOWS, UNDERFLOWS, Result, merged
+from distrec.krylov.solvers.base import Solver
 
 # Times whose arguments differ by less than this lie on one ray.
 _SAME_ANGLE = 1e-15
 
 
-class Exponential:
-    """For one matrix. It keeps what it has found out about that. All methods are collective."""
+class ExpSolver(Solver):
+    """With a sequence of times, x has a first axis over them."""
 
-    def __init__(self, f: Exp, shared: Shared) -> None:
-        self._f, self._shared, self._rfom = f, shared, ExpByRfom(f)
+    def _forget_matrix(self) -> None:
+        super()._forget_matrix()
+        self._rfom_has_failed, self._rates, self._growths = False, dict[complex, float](), dict[complex, float]()
         self._outline: Outline | None = None
-        self._rates: dict[complex, float] = {}
-        self._rfom_has_failed = False
 
-    def solve(self, A: Timed, b: Array, budget: ErrorBudget, *, last: bool) -> Result:
-        """For |b| = 1. With a sequence of times, x has a first axis over them."""
+    def _solve(self, A: Operator, b: Array, budget: ErrorBudget, remaining: int | None) -> Result:
         found: dict[complex, Result] = {}
-        for times in _rays(self._f.times):
+        for times in _rays(self.f.times):
             best: list[Result] = []
-            for results in self._attempts(A, b, times, budget, last):
+            for results in self._attempts(A, b, times, budget, remaining == 1):
                 best = list(map(_better, best, results)) if best else results
                 if all(result.converged is not False for result in best):
                     break
             found.update(zip(times, best, strict=True))
         return self._assembled(b, found)
 
-    def solve_together(self, A: Timed, B: Array, budget: ErrorBudget) -> list[Result | None]:
-        """For rows of length 1, by series that share their products. None for a row that has to be solved alone."""
-        size = policy.columns_at_once(A.global_size, A.cost, len(self._f.times))
-        if size < 2 or self._asks_for_rfom or not isinstance(A.base, TakesBlocks):
-            return [None] * len(B)
-        groups = np.array_split(B, math.ceil(len(B) / size))
-        return [each for group in groups for each in self._as_one(A, A.base.on_blocks(len(group)), group, budget.rtol)]
+    def _solve_together(self, A: Operator, B: list[Array], budget: ErrorBudget) -> Sequence[Result | None]:
+        """By series that share their products."""
+        size = policy.columns_at_once(A.global_size, A.cost, len(self.f.times))
+        if min(size, len(B)) < 2 or self._asks_for_rfom or not A.on_blocks(size):
+            return ()
+        groups = np.array_split(np.array(B), math.ceil(len(B) / size))
+        return [each for group in groups for each in self._as_one(A, group, budget.rtol)]
 
-    def _as_one(self, A: Timed, on_block: Operator, B: Array, rtol: float) -> list[Result | None]:
+    def _zero(self, b: Array) -> Result:
+        return super()._zero(np.array([b] * len(self.f.times)) if self.f.several else b)
+
+    def _as_one(self, A: Operator, B: Array, rtol: float) -> list[Result | None]:
         """The block is one long vector to the series, so all of its error might lie in any one row."""
         found: list[dict[complex, Result]] = [{} for _ in B]
-        root, most = math.sqrt(len(B)), self._shared.settings.most_terms
-        for times in _rays(self._f.times):
-            lengths, plan = [abs(t) for t in times], self._fastest_plan(A, times[-1], rtol)
+        root, most, on_block = math.sqrt(len(B)), self.settings.most_terms, A.on_blocks(len(B))
+        assert on_block
+        for times in _rays(self.f.times):
+            plan = self._fastest_plan(A, times[-1], rtol)
             if plan.terms > most or policy.rfom_steps_to_try(plan.terms / len(B), A.global_size, A.cost, len(times)):
                 return [None] * len(B)
-            rate, start = self._rate(A, plan.direction), B.T.ravel() / root
-            results = by_series(on_block, start, plan, lengths, rate, 0.3 * rtol / root, most, shake=True)
+            lengths, rate, start = [abs(t) for t in times], self._rate(A, plan.direction), B.T.ravel() / root
+            results = by_series(
+                on_block, start, plan, lengths, rate, policy.BLOCK_SHARE * rtol / root, most, shake=True
+            )
             for t, result in zip(times, results, strict=True):
                 X = result.x.reshape(-1, len(B)).T
                 with np.errstate(all="ignore"):
@@ -73,27 +76,27 @@ class Exponential:
 
     @property
     def _asks_for_rfom(self) -> bool:
-        return self._shared.settings.asks_for_rfom or self._shared.recycler.has_given
+        return self.settings.asks_for_rfom or self._recycler.has_given
 
     def _assembled(self, b: Array, found: dict[complex, Result]) -> Result:
-        results = list(found.values()) or [Result(b, converged=None if self._shared.settings.steps else True)]
-        x = np.array([found[t].x if t else b for t in self._f.times], b.dtype if self._f.real else complex)
-        return merged(results, x if self._f.several else x[0])
+        results = list(found.values()) or [Result(b, converged=None if self.settings.steps else True)]
+        x = np.array([found[t].x if t else b for t in self.f.times], b.dtype if self.f.real else complex)
+        return merged(results, x if self.f.several else x[0])
 
-    def _fastest_plan(self, A: Timed, t: complex, rtol: float) -> policy.Plan:
-        room, direction = len(self._shared.workspace.basis), t / abs(t)
-        self._outline = self._outline or find_outline(A, room)
+    def _fastest_plan(self, A: Operator, t: complex, rtol: float) -> policy.Plan:
+        room, direction = self._workspace.room(), t / abs(t)
+        self._outline = self._outline or Outline.of(A, policy.outline_steps(room))
         plan = policy.fastest_plan(self._outline, direction, abs(t), self._rate(A, direction), rtol, max(room // 2, 3))
         return A.comm.agree(plan)
 
     def _attempts(
-        self, A: Timed, b: Array, times: list[complex], budget: ErrorBudget, last: bool
+        self, A: Operator, b: Array, times: list[complex], budget: ErrorBudget, last: bool
     ) -> Iterator[list[Result]]:
         """The results of one method after another, for as long as the caller asks for more."""
-        shared, settings = self._shared, self._shared.settings
+        settings, rfom = self.settings, ExpByRfom(self._shared, A, b, times, budget, last, self._growths)
         direction, lengths = times[-1] / abs(times[-1]), [abs(t) for t in times]
         if first := self._asks_for_rfom or policy.rfom_goes_first(direction, hermitian=A.hermitian):
-            yield self._rfom.solve(shared, A, b, times, self._rate(A, direction), budget, last)
+            yield rfom.solve(self._rate(A, direction))
             if settings.nodes:
                 return
 
@@ -101,21 +104,21 @@ class Exponential:
         no_series = fast.terms > settings.most_terms or policy.is_hopeless(fast, lengths[-1], budget.rtol)
         steps = policy.rfom_steps_to_try(fast.terms, A.global_size, A.cost, 1 if no_series else len(times))
         if steps := 0 if first or self._rfom_has_failed else A.comm.agree(min(steps, settings.max_steps)):
-            brief = replace(shared, settings=settings.model_copy(update={"max_steps": steps}))
-            yield self._rfom.solve(brief, A, b, times, rate, budget, last, gives_up=not no_series)
+            brief = self._shared._replace(settings=settings.model_copy(update={"max_steps": steps}))
+            yield replace(rfom, shared=brief, gives_up=not no_series).solve(rate)
             self._rfom_has_failed = True
 
         if (first or steps) and no_series:
             return
-        yield (results := by_series(A.base, b, fast, lengths, rate, budget.rtol, settings.most_terms, shake=True))
+        yield (results := by_series(A, b, fast, lengths, rate, budget.rtol, settings.most_terms, shake=True))
 
         assert self._outline
         taylor = A.comm.agree(policy.taylor_plan(self._outline, direction, lengths[-1], budget.rtol, fast.rows))
         out_of_range = all(result.converged or result.reason in (OVERFLOWS, UNDERFLOWS) for result in results)
         if taylor.terms <= settings.most_terms and not out_of_range:
-            yield by_series(A.base, b, taylor, lengths, rate, budget.rtol, settings.most_terms, shake=False)
+            yield by_series(A, b, taylor, lengths, rate, budget.rtol, settings.most_terms, shake=False)
 
-    def _rate(self, A: Timed, direction: complex) -> float:
+    def _rate(self, A: Operator, direction: complex) -> float:
         """A bound on the real part of the field of values of direction A. Infinite if none is known."""
         if (A.hermitian and not direction.real) or (self._outline and self._outline.conserves(direction)):
             return 0.0

@@ -6,12 +6,13 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from distrec.comm import npy
 from distrec.comm.communicator import Communicator
+from distrec.comm.storage import files, npy
 from distrec.errors import InputError
-from distrec.job.directory import RESULTS, WAYS_OUT, Finished, another_job, vector_name
 from distrec.job.inputs import Inputs
-from distrec.job.ledger import Ledger
+from distrec.job.pause import Paused
+from distrec.job.stored.directory import RESULTS, UNVERIFIED, WAYS_OUT, Finished, another_job, vector_name
+from distrec.job.stored.ledger import Ledger
 
 # The seconds that a run spends on old vectors before it starts to solve.
 _AT_THE_START = 1.0
@@ -27,20 +28,33 @@ class Audit:
 
     def __init__(self, comm: Communicator, inputs: Inputs, found: Finished, poll: Callable[[], None]) -> None:
         self._comm, self._folder, self._poll = comm, inputs.directory, poll
-        self._unread = list(found.vectors)
+        self._unread, self._is_done = list(found.vectors), found.count == inputs.problem_count
         self._batch = min(_MOST_FILES, math.ceil(_MOST_ENTRIES / math.prod(inputs.shape)))
 
     def begin(self, ledger: Ledger, first_needed: int) -> None:
         """Check the inputs and the newest vectors, with all from `first_needed` on, which this run will read."""
         if changed := ledger.first_change(self._poll):
             raise InputError(f"{another_job(self._folder, [f'the contents of {changed}'])} {WAYS_OUT}")
+        if self._is_done:
+            place = self._comm.on_root(self._place)
+            self._unread = [vector for vector in self._unread if vector[0] <= place]
+            return
         deadline = time.monotonic() + _AT_THE_START
         self._read_while(lambda index: index >= first_needed or self._comm.agree(time.monotonic() < deadline))
 
     def finish(self, say: Callable[[str], None]) -> None:
         if self._unread:
             say(f"verifying {len(self._unread)} vectors of earlier runs")
-        self._read_while(lambda _index: True)
+        try:
+            self._read_while(lambda _index: True)
+        except Paused:  # reading all vectors may take longer than one run has
+            self._comm.on_root(lambda: files.write_text(self._folder / UNVERIFIED, str(self._unread[-1][0])))
+            raise
+        self._comm.on_root(functools.partial((self._folder / UNVERIFIED).unlink, missing_ok=True))
+
+    def _place(self) -> float:
+        path = self._folder / UNVERIFIED
+        return int(text) if path.exists() and (text := path.read_text(errors="replace")).isdecimal() else math.inf
 
     def _read_while(self, wanted: Callable[[int], bool]) -> None:
         while self._unread and wanted(self._unread[-1][0]):

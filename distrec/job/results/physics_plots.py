@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from distrec.arrays import Array
-from distrec.job import correlator, mesons
-from distrec.job.directory import Row
+from distrec.job.results import correlator, mesons
+from distrec.job.stored.directory import Row
 from distrec.lattice.quarks.propagator import CHANNELS
 
 

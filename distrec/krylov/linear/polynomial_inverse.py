@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from distrec.arrays import Array, aligned_empty
-from distrec.krylov.algebra.blocks import norm
-from distrec.krylov.algebra.operator import Derived, Operator
-from distrec.krylov.bases.arnoldi import Arnoldi
-from distrec.krylov.polynomial.interpolant import Polynomial
+from distrec.arrays import Array
+from distrec.krylov.algebra import Derived, Operator, Vectors, norm
+from distrec.krylov.bases import Arnoldi
+from distrec.krylov.linear.gcrodr import least_residuals
+from distrec.krylov.polynomial import Polynomial
 
 
 def resolvent_polynomial(K: Operator, r: Array, rtol: float, most: int) -> Polynomial:
@@ -15,17 +15,13 @@ def resolvent_polynomial(K: Operator, r: Array, rtol: float, most: int) -> Polyn
     Arnoldi's process on real and imaginary parts apart gives real polynomials v_j(z), with v_1 = 1, and GMRES gives
     the coefficients y of p in them. Its roots are the eigenvalues of H with a last column that y has changed.
     """
-    real = _AsReal(K)
-    storage = aligned_empty((most + 2, real.size), real.dtype)
-    arnoldi = Arnoldi(real, r.view(real.dtype) / norm(K.comm, r), storage)
-    while True:
-        arnoldi.step()
-        H, j = arnoldi.H.astype(float), arnoldi.j
-        G, first = np.eye(j + 1, j) - H, np.eye(j + 1)[0]
-        y = np.linalg.lstsq(G, first, rcond=None)[0]
-        if K.comm.agree(arnoldi.exhausted or (j > 1 and bool(np.linalg.norm(first - G @ y) <= rtol))):
+    A = _RealComplement(K)
+    arnoldi = Arnoldi(A, r.view(A.dtype) / norm(K.comm, r), Vectors.empty(A, most + 2))
+    for G, y, residual in least_residuals(arnoldi, np.ones(1)):  # noqa: B007
+        if len(y) > 1 and residual <= rtol:
             break
-    if j == 1 or K.comm.agree(bool(y[-1] == 0)):
+    H, j = np.eye(len(G), len(y)) - G, len(y)
+    if j == 1 or y[-1] == 0:
         return Polynomial(1.0, -np.ones(1, complex))
     companion = H[: j - 1, : j - 1].copy()
     companion[:, -1] -= H[j - 1, j - 2] / y[-1] * y[:-1]
@@ -35,13 +31,13 @@ def resolvent_polynomial(K: Operator, r: Array, rtol: float, most: int) -> Polyn
     return K.comm.agree(Polynomial.with_roots(float(y @ at_zero), np.linalg.eigvals(companion)))
 
 
-class _AsReal(Derived):
-    """A complex matrix as a real one of twice the order. Entries that it does not write are zero."""
+class _RealComplement(Derived):
+    """1 - K, as a real matrix of twice the order."""
 
     def __init__(self, K: Operator) -> None:
         super().__init__(K, K.cost)
         self.size, self.global_size, self.dtype = 2 * K.size, 2 * K.global_size, np.finfo(K.dtype).dtype
 
-    def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
-        out[...] = 0
-        self.base.apply(x.view(self.base.dtype), out.view(self.base.dtype))
+    def _image(self, x: Array, out: Array) -> None:
+        out[...], x = 0, x.view(self.base.dtype)
+        self.base.apply(x, out.view(x.dtype), -1, 1, x)

@@ -4,16 +4,17 @@ Starting has to stay cheap beside one problem. So an input is hashed when its tu
 system says that it has been touched since.
 """
 
+import contextlib
 import functools
 import hashlib
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from distrec.comm import files
 from distrec.comm.communicator import Communicator
+from distrec.comm.storage import files
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
 
@@ -44,6 +45,7 @@ class _Entry:
 
     path: Path
     span: range | None = None
+    encoding: str = ""
     may_sample: bool = False
     checksum: str | None = None
     stamp: str | None = None
@@ -68,7 +70,7 @@ class Ledger:
         self._comm, self.revision, lattice = comm, 0, inputs.job.operator.kind == "wilson"
         self._entries = {
             "matrices": [_Entry(path, may_sample=lattice) for path in inputs.matrix_files],
-            "sources": [_Entry(file.path, file.span_of(place)) for file, place in inputs.source_files],
+            "sources": [_Entry(file.path, file.span_of(place), file.encoding) for file, place in inputs.source_files],
         }
         self._used = {group: len(stored.get(group, ())) for group in self._entries}
         self._known: dict[tuple[Path, str, range | None], str] = {}
@@ -88,6 +90,13 @@ class Ledger:
                 poll()
         return None
 
+    @contextlib.contextmanager
+    def reading_matrix(self, number: int) -> Iterator[None]:
+        """Make sure that the checksum is that of what is read in the block."""
+        self.note_use("matrices", number)
+        yield
+        self.note_use("matrices", number)
+
     def note_use(self, group: str, number: int) -> None:
         """This matrix file or source is about to get a result."""
         entries, start = self._entries[group][number:], time.monotonic()
@@ -95,7 +104,7 @@ class Ledger:
             return
         is_new = entries[0].checksum is None
         if not self._holds(entries[0], self._stamps(entries[:1]), used=number < self._used[group]):
-            raise InputError(f"{entries[0].path} has changed since this job's earlier results were computed from it.")
+            raise InputError(f"{entries[0].path} has changed since this job first read it.")
         self._used[group] = max(self._used[group], number + 1)
         for entry in entries[1:] if is_new else ():
             if self._is_late(start):
@@ -134,7 +143,7 @@ class Ledger:
         span = None if used and not str(entry.checksum).startswith(_IN_PIECES) else entry.span
         if (key := (entry.path, of_file, span)) not in self._known:
             self._known[key] = (
-                _IN_PIECES + files.hash_of(self._comm, entry.path, span)
+                f"{_IN_PIECES}{entry.encoding}:{files.hash_of(self._comm, entry.path, span)}"
                 if span
                 else self._comm.on_root(functools.partial(_checksum, entry.path, entry.may_sample))
             )

@@ -12,10 +12,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from distrec.comm import files
+from distrec.comm.storage import files
 from distrec.errors import InputError
-from distrec.job import directory, physics_plots
-from distrec.job.directory import Row
+from distrec.job.results import physics_plots
+from distrec.job.stored import directory
+from distrec.job.stored.directory import Row
 from distrec.timing import PHASES
 
 _STYLE = """

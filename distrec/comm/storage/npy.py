@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.comm import checksum, files
 from distrec.comm.communicator import Communicator
 from distrec.comm.layout import Layout
 from distrec.comm.region import Region, row_range
+from distrec.comm.storage import checksum, files
 from distrec.errors import InputError
 
 

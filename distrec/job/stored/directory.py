@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from distrec.comm import files
+from distrec.comm.storage import files
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
-from distrec.job.ledger import Stored
 from distrec.job.spec import Job
+from distrec.job.stored.ledger import Stored
 from distrec.validation import validate
 
 FORMAT = 3
@@ -24,7 +24,9 @@ _VECTOR, _PROPAGATOR = r"x_(\d{4,})\.npy", r"propagator_\d{4,}_\d+\.(?:lime|npy)
 _OURS = "|".join([_VECTOR, _PROPAGATOR, *map(re.escape, (RUN, RESULTS, CHECKPOINT, CORRELATOR, MESONS, REPORT))])
 # A checkpoint of one vector, which is written to time the disk.
 TRIAL = ".trial.space"
-_SCRAPS = rf"\.({_OURS}|{re.escape(TRIAL)})\.partial|{re.escape(TRIAL)}"
+# It has the number of the last vector that a paused run has not verified.
+UNVERIFIED = ".unverified"
+_SCRAPS = rf"\.({_OURS})\.partial|\.?({re.escape(TRIAL)}|{re.escape(UNVERIFIED)})(\.partial)?"
 _LOCK = ".lock"
 WAYS_OUT = "Choose another output.directory, or replace its results with --overwrite."
 # Keys that say where a job runs or finds its files, and not what it computes.
@@ -215,6 +217,8 @@ def _finished(inputs: Inputs, run: dict[str, Any], rows: list[Row], names: set[s
         raise InputError(f"{folder / RUN} is damaged.") from None
     if differences:
         raise InputError(another_job(folder, differences))
+    for path in inputs.direction_first & set(inputs.matrix_files[: files_used * (run["format"] < 3)]):
+        raise InputError(f"{folder} holds wrong results: an earlier distrec read the links of {path} in a wrong order.")
     present_matrix = rows[done - done % inputs.source_count :]
     with_vectors = rows if inputs.job.output.vectors else [row for row in present_matrix if "checksum" in row]
     for row in with_vectors:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.comm import checksum, transfer
 from distrec.comm.communicator import Communicator
 from distrec.comm.region import Region, row_range
-from distrec.comm.stretches import Stretches
+from distrec.comm.storage import checksum, transfer
+from distrec.comm.storage.stretches import Stretches
 from distrec.errors import InputError
 
 # Shorter than any header, which takes its place.

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
+from distrec.api.convert import for_solver
 from distrec.comm.communicator import Communicator
 from distrec.errors import InputError, describe_os_error
-from distrec.job.directory import CHECKPOINT, TRIAL
+from distrec.job.stored.directory import CHECKPOINT, TRIAL
 from distrec.krylov import snapshot
 from distrec.krylov.settings import Settings
 from distrec.krylov.snapshot import Snapshot
@@ -24,7 +25,7 @@ _FASTEST_DISK = 1e10
 
 
 class Learner(Protocol):
-    """A solver that carries something from one problem to the next. `krylov.solver.Solver` describes the methods."""
+    """A solver that carries something from one problem to the next. `krylov.solvers.Solver` describes the methods."""
 
     @property
     def settings(self) -> Settings: ...
@@ -82,7 +83,9 @@ class Checkpoints:
         except InputError as error:
             self._say(f"note: {error} Recycling starts afresh.")
             return
-        if self._solver.restore(A, state, for_any_matrix=same_matrix or self._solver.settings.steps is not None):
+        if self._solver.restore(
+            for_solver(A), state, for_any_matrix=same_matrix or self._solver.settings.steps is not None
+        ):
             self._held = state.vector_count
         self._saved_revision = self._solver.revision
 

@@ -13,15 +13,15 @@ The recurrence that sums p yields T_N(M) b anyway. An eigenvalue outside the int
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 
-from distrec.arrays import Array, aligned_empty
-from distrec.krylov.algebra.operator import Compiled
+from distrec.arrays import Array
+from distrec.krylov.algebra import Operator, Recurrence, Square
 
+# Those of the midpoint rule in `error_factor`, whose result is needed to a few digits.
 _NODES = 200
 
 
@@ -41,6 +41,10 @@ class Interval:
         """The least N with 1/T_N(M(0)) <= reduction."""
         return max(2, math.ceil(math.acosh(max(1, 1 / reduction)) / self.rate))
 
+    def recurrence(self, Q: Operator) -> Recurrence:
+        """That of T_j(M), at two applications of Q a step."""
+        return Recurrence(Square(Q), (self.top + self.low) / 2, (self.low - self.top) / 2, Q.dtype)
+
     def coefficients(self, N: int) -> Array:
         """Those of p in T_0, ..., T_(N-1)."""
         z = (self.top + self.low - (self.top - self.low) * np.cos(np.pi * (np.arange(N) + 0.5) / N)) / 2
@@ -56,38 +60,3 @@ class Interval:
         exponent = N * np.arccosh((self.top + self.low + 2 * t**2) / (self.top - self.low))
         kernel = values[:, None] * size / ((values[:, None] * np.cos(angles)) ** 2 + (size * np.sin(angles)) ** 2)
         return np.mean(kernel * 2 * np.exp(-exponent) / (1 + np.exp(-2 * exponent)), axis=1)
-
-
-class Recurrence:
-    """The vectors T_j(M) b for j = 0, 1, ..., and a weighted sum of them, at two applications of Q a step.
-
-    Attributes
-    ----------
-    current, before, total : ndarray
-        T_j(M) b, the one before it, and the sum. They are overwritten in place.
-    """
-
-    def __init__(self, Q: Compiled, interval: Interval) -> None:
-        self._Q, self.j = Q, 0
-        self._scale = -2 / (interval.top - interval.low)
-        self._shift = (interval.top + interval.low) / (interval.top - interval.low)
-        self.current, self.before, self.total, self._halfway = aligned_empty((4, Q.size), Q.dtype)
-
-    def start(self, b: Array) -> None:
-        self.current[...], self.total[...], self.j = b, 0, 0
-
-    def take_over(self, double: "Recurrence") -> None:
-        """Go on from the same recurrence in double precision, with a new sum."""
-        self._Q.narrow(double.current, self.current)
-        if double.j:
-            self._Q.narrow(double.before, self.before)
-        self.total[...], self.j = 0, double.j
-
-    def advance(self, weights: Sequence[float] | Array) -> None:
-        """For each weight, add that multiple of T_j(M) b to the sum, and take a step. Collective."""
-        Q = self._Q
-        for weight in weights:
-            twice = 2 if self.j else 1
-            Q.fused(self.current, self._halfway, weight=weight, total=self.total if weight else None)
-            Q.fused(self._halfway, self.before, twice * self._scale, twice * self._shift, self.current, 1 - twice)
-            self.current, self.before, self.j = self.before, self.current, self.j + 1

@@ -1,4 +1,4 @@
-"""Whether a kernel's mass makes the overlap operator one of a single quark.
+"""The critical mass, and the range of masses in which a kernel makes the overlap operator of a single quark.
 
 The eigenvalues of the massless Wilson operator cross the real axis in five branches. On the free field they lie at
 0, 2, 4, 6 and 8. A rough field draws them towards 4, so that the first lies at delta > 0 and the second at about
@@ -6,10 +6,13 @@ The eigenvalues of the massless Wilson operator cross the real axis in five bran
 """
 
 import math
+from typing import Any
 
-from distrec.arrays import aligned_empty
-from distrec.krylov.algebra.blocks import norm
+from distrec.krylov.algebra import Composed, Stage, norm
+from distrec.krylov.bases import leftmost_eigenvalue
+from distrec.lattice.dirac.matrix import DiracMatrix
 from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.gauge.field import GaugeField
 
 # The first branch is the furthest from this point, so powers of D - _CENTRE grow like (_CENTRE - delta)^n.
 _CENTRE = 5
@@ -17,21 +20,39 @@ _CENTRE = 5
 _STRIDE, _MOST_PRODUCTS = 5, 400
 
 
-def measured_complaint(Q: WilsonOperator) -> str | None:
+def critical_kappa(
+    gauge: GaugeField, *, mu: float = 0.0, csw: float = 0.0, smear: Any = None, boundary: str = "antiperiodic"
+) -> float:
+    """The smallest kappa at which an eigenvalue of D reaches the imaginary axis. Collective.
+
+    Parameters
+    ----------
+    gauge, mu, csw, smear, boundary
+        As for `WilsonOperator`.
+
+    Returns
+    -------
+    float
+        1/(2 (4 - Re z)), where z is the leftmost eigenvalue of D at mass 0.
+    """
+    D = WilsonOperator(gauge, mass=0, mu=mu, csw=csw, smear=smear, boundary=boundary, form="D")
+    z = leftmost_eigenvalue(D.compiled())
+    D.close()
+    return 1 / (2 * (4 - z.real))
+
+
+def measured_complaint(Q: DiracMatrix) -> str | None:
     """What is wrong with the mass in this kernel, if anything. Collective.
 
     The estimate of delta falls towards its limit, so a usual mass passes after a few dozen products.
     """
     if fault := complaint(Q.mass, None):
         return fault
-    D, x, y = Q.dirac(-_CENTRE), Q.random(1), aligned_empty((Q.size,))
+    power, x = Composed([Stage(Q.at_mass(-_CENTRE, "D"))] * _STRIDE), Q.random(1)
     length = norm(Q.comm, x)
     for _ in range(_MOST_PRODUCTS // _STRIDE):
-        for step in range(_STRIDE):
-            D.apply(x, y, 1 if step else 1 / length)
-            x, y = y, x
-        length = Q.comm.agree(norm(Q.comm, x))
-        delta = _CENTRE - length ** (1 / _STRIDE)
+        length = norm(Q.comm, x := power @ (x / length))
+        delta = Q.comm.agree(_CENTRE - length ** (1 / _STRIDE))
         if delta < -Q.mass < 2 or not 0 < length < math.inf:  # the solver will name links that are not finite
             return None
     return complaint(Q.mass, delta)

@@ -1,0 +1,54 @@
+"""Chebyshev's polynomials of an operator, for an interval or for an ellipse."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from distrec.arrays import Array
+from distrec.krylov.algebra.operator import Operator, Step
+from distrec.krylov.algebra.vectors import Vectors
+
+
+class Recurrence:
+    """The vectors P_j b, where P_0 = 1, P_1 = M and P_(j+1) = 2 M P_j - q P_(j-1), for M = (A - centre)/radius.
+
+    For q = 1 that is T_j(M) b. All methods are collective.
+
+    Attributes
+    ----------
+    ring : Vectors
+        Row j, modulo their number, has P_j b until it is overwritten. With a complex q it needs three.
+    """
+
+    def __init__(self, A: Operator, centre: complex, radius: float, dtype: Any, q: complex = 1, rows: int = 2) -> None:
+        self._A, self._centre, self._radius, self._q = A, centre, radius, q
+        self.ring = Vectors.empty(A, rows, dtype)
+        self._P, self.j = list(self.ring), 0
+
+    @property
+    def current(self) -> Array:
+        return self._P[self.j % len(self._P)]
+
+    @property
+    def before(self) -> Array:
+        return self._P[(self.j - 1) % len(self._P)]
+
+    def start(self, b: Array) -> "Recurrence":
+        self.j, self._P[0][...] = 0, b
+        return self
+
+    def take_over(self, other: "Recurrence", convert: Callable[[Array, Array], Any]) -> None:
+        """Go on from the same recurrence in another precision."""
+        self.j = other.j
+        convert(other.current, self.current)
+        if self.j:
+            convert(other.before, self.before)
+
+    def advance(self, weights: Iterable[float] = (0,), total: Array | None = None) -> None:
+        """For each weight, add that multiple of the current vector to `total`, and take a step."""
+        P, rows = self._P, len(self._P)
+        for weight in weights:
+            j, now = self.j, P[self.j % rows]
+            alpha, gamma = (2 / self._radius, -self._q) if j else (1 / self._radius, 0)
+            step = Step(alpha, -alpha * self._centre, now, gamma, P[(j - 1) % rows], weight, total)
+            self._A.recur(step, now, P[(j + 1) % rows])
+            self.j += 1

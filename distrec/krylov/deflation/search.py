@@ -1,0 +1,116 @@
+"""Finding low modes, as the dominant eigenvectors of a Chebyshev filter.
+
+That is a polynomial in Q^2 which is small above a cut, and grows towards 0. If Q is not Hermitian, it also grows away
+from the real axis. Those eigenvalues are just as much in the way of a polynomial for sign, so they are wanted too.
+"""
+
+import math
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.krylov.algebra import Derived, Operator, Square, Vectors, norm
+from distrec.krylov.bases import Arnoldi, KrylovSchur, Lanczos
+from distrec.krylov.deflation.interval import Interval
+from distrec.krylov.deflation.modes import LowModes
+from distrec.krylov.policy import Search
+from distrec.krylov.policy import search as policy
+
+# A part of Q U outside U that is larger than this is an eigenvector of the opposite sign, and no error.
+_PARTNER = 1e-5
+
+
+class ModeSearch:
+    """It works in `storage`, which has room for the search's basis. All methods are collective.
+
+    Attributes
+    ----------
+    steps : int
+        The products with a filter so far.
+    converged : bool
+        Whether the last run met its tolerance.
+    """
+
+    def __init__(self, Q: Operator, search: Search, storage: Vectors) -> None:
+        self._Q, self._search, self._storage, self.steps, self.converged = Q, search, storage, 0, False
+        self._top, self._cut = _top_of_spectrum(Q, storage), search.cut
+        if Q.hermitian:
+            count, steps = search.census
+            self._cut = max(search.cut, math.sqrt(_level_with(Q, count, steps, storage) / self._top))
+
+    def run(self, count: int, *, complete: bool = False) -> LowModes:
+        """So many modes, in the first rows of the storage. The cut rises until it is above them.
+
+        With `complete`, no copy of a multiple eigenvalue is missing, and there may be more of them.
+        """
+        tolerance = min(self._search.tolerance, _PARTNER / 100) if complete else self._search.tolerance
+
+        def demand(solver: KrylovSchur) -> tuple[int, Array] | None:
+            sizes = np.abs(solver.values[:count])
+            stuck = policy.cut_is_too_low(self._cut, solver.cycles, sizes[-1])
+            return None if stuck else (count, tolerance * np.maximum(sizes, 1e-2 * sizes[0]))
+
+        while True:
+            self._filter = _Filter(self._Q, *policy.filter_for(self._top, self._cut, hermitian=self._Q.hermitian))
+            solver = KrylovSchur(self._filter, 5, self._storage, _dominance)
+            self.converged = solver.converge(demand, self._search.most_steps - self.steps, complete=complete)
+            self.steps += solver.steps
+            if demand(solver) or self.steps >= self._search.most_steps:
+                break
+            self._cut *= policy.WIDENING
+        self._weakest, U = abs(solver.values[count - 1]), solver.keep(count)
+        return LowModes.spanning(self._Q, self._with_partners(len(U)) if complete else U, self._filter.interval)
+
+    def covers(self, radius: float) -> bool:
+        """Whether the last run would have preferred every eigenvalue within this distance of 0 to one it found."""
+        return self._filter.least_within(radius) >= (1 - _PARTNER) * self._weakest
+
+    def _with_partners(self, held: int) -> Vectors:
+        """An eigenvector of Q^2 may mix the eigenvalues z and -z of Q. Its product with Q then joins the basis."""
+        for u in self._storage[:held]:
+            self._storage[:held].remove_from(w := self._Q @ u)
+            if (length := norm(self._Q.comm, w)) > _PARTNER and held < len(self._storage):
+                self._storage[held][...], held = w / length, held + 1
+        return self._storage[:held]
+
+
+def _dominance(values: Array) -> Array:
+    return -np.abs(values)
+
+
+def _top_of_spectrum(Q: Operator, storage: Vectors) -> float:
+    """A little more than the largest eigenvalue of Q^2."""
+    solver = KrylovSchur(Square(Q), 4, storage[: policy.TOP_BASIS], _dominance)
+    solver.converge(lambda solver: (1, policy.TOP_MARGIN * np.abs(solver.values[:1])), policy.MOST_TOP_STEPS)
+    return (1 + policy.TOP_MARGIN) * float(abs(solver.values[0]))
+
+
+def _level_with(Q: Operator, count: float, steps: int, storage: Vectors) -> float:
+    """Roughly the value with so many eigenvalues of Q^2 below it. Smearing raises that a lot.
+
+    Lanczos's process on a random vector gives a Gauss rule for their density.
+    """
+    lanczos = Lanczos(Arnoldi.from_random(Square(Q), 6, storage[:2]).filled(), storage[:5], steps)
+    while not lanczos.exhausted:
+        lanczos.step()
+    small = lanczos.projected()
+    weights = Q.global_size * small.Z[0] ** 2
+    return Q.comm.agree(float(np.interp(count, np.cumsum(weights) - weights / 2, np.abs(small.values))))
+
+
+class _Filter(Derived):
+    """T_N(M) for an interval of Q^2."""
+
+    def __init__(self, Q: Operator, low: float, top: float, N: int) -> None:
+        super().__init__(Q, 2 * N * Q.cost)
+        self.interval, self._N = Interval(low, top), N
+        self._recurrence = self.interval.recurrence(Q)
+
+    def least_within(self, radius: float) -> float:
+        """Its least modulus on the eigenvalues of Q that are within this distance of 0."""
+        low, top = self.interval.low, self.interval.top
+        return math.cosh(self._N * math.acosh((top + low - 2 * radius**2) / (top - low))) if radius**2 < low else 0
+
+    def _image(self, x: Array, out: Array) -> None:
+        self._recurrence.start(x).advance([0] * self._N)
+        out[...] = self._recurrence.current
