@@ -1,18 +1,26 @@
 RANKS ?= 2
 JOB ?= jobs/quickstart.toml
-TEST_RANKS ?= 2 3 4
 VENV ?= .venv
 ACTIVATE = . $(VENV)/bin/activate &&
+PYTEST = python -m pytest -q $(PYTEST_FLAGS) --with-mpi
+ON_ALL_CORES = OMP_NUM_THREADS=1 $(PYTEST) -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: run test test-clang sweep lint bench setup clean
+.PHONY: run test test-all test-clang sweep lint bench setup clean
 
 run: setup
 	$(ACTIVATE) mpirun -n $(RANKS) python -m distrec.run $(JOB)
 
-# All tests on one process, spread over the cores, and then the MPI tests on several ranks.
+# For every commit. The markers are explained in pyproject.toml.
 test: setup
-	$(ACTIVATE) OMP_NUM_THREADS=1 python -m pytest -q $(PYTEST_FLAGS) --with-mpi -n auto --maxprocesses 8 --dist worksteal
-	$(ACTIVATE) for n in $(TEST_RANKS); do mpirun -n $$n python -m pytest -q $(PYTEST_FLAGS) -m mpi --with-mpi || exit; done
+	$(ACTIVATE) $(ON_ALL_CORES) -m "not slow"
+	$(ACTIVATE) mpirun -n 2 $(PYTEST) -m "mpi and not slow"
+	$(ACTIVATE) for n in 3 4; do mpirun -n $$n $(PYTEST) -m "splits and not slow" || exit; done
+
+# The rest too: every test on one process, and every MPI test on 2, 3 and 4 ranks.
+test-all: test
+	$(ACTIVATE) $(ON_ALL_CORES) -m slow
+	$(ACTIVATE) mpirun -n 2 $(PYTEST) -m "mpi and slow"
+	$(ACTIVATE) for n in 3 4; do mpirun -n $$n $(PYTEST) -m "mpi and (slow or not splits)" || exit; done
 
 # The stencil's tests, on a copy of the package that clang compiles.
 test-clang: setup
@@ -42,4 +50,4 @@ $(VENV)/distrec-installed: $(VENV)/petsc-installed pyproject.toml setup.py $(wil
 	touch $@
 
 clean:
-	rm -rf $(VENV) build distrec.egg-info distrec/lattice/*/*.so
+	rm -rf $(VENV) .pytest_cache build distrec.egg-info distrec/lattice/*/*.so

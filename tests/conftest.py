@@ -1,4 +1,4 @@
-"""Tests marked `mpi` run on 1, 2, 3 and 4 ranks under `make test`. The others run on one process."""
+"""All tests run on one process, and those marked `mpi` also on several ranks. The Makefile says on how many."""
 
 import signal
 import sys
@@ -6,7 +6,7 @@ import sys
 import pytest
 from hypothesis import HealthCheck, settings
 from support import skip_if_refused_as_complex
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from distrec import InputError
 from distrec.comm import petsc
@@ -48,11 +48,16 @@ def _skip_what_needs_complex_petsc(monkeypatch):
     monkeypatch.setattr(petsc, "require", require_or_skip)
 
 
+@pytest.fixture(scope="module")
+def thread_pools():
+    return ThreadpoolController()
+
+
 @pytest.fixture(autouse=True)
-def _isolated():
+def _isolated(thread_pools):
     """A job takes signals and sets the BLAS threads. Neither should outlast its test."""
     handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)}
-    with threadpool_limits(1):
+    with thread_pools.limit(limits=1):
         yield
     for number, handler in handlers.items():
         signal.signal(number, handler)

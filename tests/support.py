@@ -1,6 +1,7 @@
 """Fields, dense answers and job runs for the tests. The answers use nothing of distrec."""
 
 import functools
+import hashlib
 import importlib.util
 import itertools
 import json
@@ -98,8 +99,20 @@ def times_gamma5(M):
     return np.tile(np.repeat(GAMMA5.diagonal(), 3), len(M) // 12)[:, None] * M
 
 
+def eigenpairs(M):
+    """From LAPACK. They are kept on disk, so that all ranks and rounds of tests compute them once."""
+    path = ROOT / ".pytest_cache" / "eigenpairs" / f"{hashlib.sha256(M.tobytes()).hexdigest()}.npz"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        values, vectors = np.linalg.eigh(M) if np.abs(M - M.conj().T).max() < 1e-14 else np.linalg.eig(M)
+        np.savez(partial := path.with_suffix(f".{os.getpid()}.npz"), values=values, vectors=vectors)
+        partial.replace(path)
+    with np.load(path) as stored:
+        return stored["values"], stored["vectors"]
+
+
 def dense_sign(Q):
-    values, vectors = np.linalg.eig(Q)
+    values, vectors = eigenpairs(Q)
     return scipy.linalg.solve(vectors.T, (vectors * np.sign(values.real)).T).T
 
 

@@ -55,6 +55,7 @@ def test_paper4_in_every_split(comm, mu):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("turn", "name"), [(0, "milc8_sign"), (1, "toolbox_sign"), (2, "milc6_sign")])
+@pytest.mark.slow
 def test_larger_cases_with_a_new_split_for_each_tolerance(comm, turn, name):
     choices = grids(comm, (4, 4, 4, 4))
     for i, rtol in enumerate(RTOLS):
@@ -93,6 +94,7 @@ def test_recycling_is_not_given_up_for_lanczos_on_toolbox_at_mu_zero():
 
 @pytest.mark.parametrize(("mu", "degree"), [("0.45", 32), ("0.45", 48), ("0.6", 64), ("1.0", "auto")])
 @pytest.mark.filterwarnings("ignore::distrec.ConvergenceWarning")
+@pytest.mark.slow
 def test_wrong_branch_is_never_silent(mu, degree):
     Q, b, exact = case(f"paper4_sign_mu{mu}")
     result = RecycledFOM("sign", degree=degree).apply(Q, b)
@@ -122,6 +124,7 @@ def test_critical_kappa():
     )
 
 
+@pytest.mark.slow
 def test_figures_of_the_paper():
     def within_factor_3(found, expected):
         return np.abs(np.log(np.divide(found, expected))).max() < np.log(3)

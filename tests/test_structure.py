@@ -81,6 +81,7 @@ def test_the_policy_touches_no_vector():
         assert not re.search(r"numpy|scipy|\bArray\b|Operator|Communicator|\bimport time", path.read_text()), path
 
 
+@pytest.mark.slow
 def test_wheel_built_from_the_sdist_runs_a_job(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "distrec", source / "distrec", ignore=shutil.ignore_patterns("*.so", "__pycache__"))

@@ -126,6 +126,7 @@ def test_anything_that_multiplies(kind):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.parametrize("n", [2, 50])
 def test_petsc_mat_and_vec(comm, n):
     A, mine = matrix("real non-normal", n), row_range(n, comm.rank, comm.size)

@@ -33,6 +33,7 @@ for call in (
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_an_error_on_the_last_rank_reaches_all(comm):
     def local_work():
         with comm.shared_errors():
@@ -45,11 +46,13 @@ def test_an_error_on_the_last_rank_reaches_all(comm):
 
 @needs_mpirun
 @pytest.mark.skipif(psutil.virtual_memory().available < 8e9, reason="this needs 8 GB of memory")
+@pytest.mark.slow
 def test_objects_of_over_2_gib_cross_ranks():
     assert finish(start("-m", "mpi4py", "-c", BEYOND_2_GIB, module=None, ranks=2))[0] == 0
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_every_collective_of_a_solve_is_counted(comm):
     """The scaling model is fed with this count."""
     calls, Q = [], WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3)
@@ -69,6 +72,7 @@ def test_every_collective_of_a_solve_is_counted(comm):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_every_rank_solves_the_quadratures_systems_and_rank_0_binds(comm, monkeypatch):
     def integrate(*arguments, original=quadrature.integrate):
         rules.append(rule := original(*arguments))

@@ -32,6 +32,7 @@ def test_impossible_grids_are_refused(ranks, grid, cause):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_blocks_cover_the_lattice_once_and_shift_like_a_roll(comm):
     whole = gaussian((*LATTICE[::-1], 2))
     for grid in grids(comm, LATTICE):
@@ -46,6 +47,7 @@ def test_blocks_cover_the_lattice_once_and_shift_like_a_roll(comm):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_random_numbers_do_not_depend_on_the_ranks(comm):
     whole = noise.gaussian((0, 5), np.arange(math.prod(LATTICE)).reshape(LATTICE[::-1]), 3)
     for grid in grids(comm, LATTICE):

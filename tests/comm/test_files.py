@@ -39,6 +39,7 @@ def traced(job, *options, env=None):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.parametrize("place", ["plain", "mu:0.3", "long" * 60, "\udcff"], ids=["plain", "colon", "long", "bytes"])
 def test_parallel_files_are_numpys_even_in_many_small_messages(comm, folder, monkeypatch, place):
     monkeypatch.setattr(communicator, "_LONGEST_MESSAGE", 1000)
@@ -56,6 +57,7 @@ def test_parallel_files_are_numpys_even_in_many_small_messages(comm, folder, mon
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.parametrize("dtype", ["i1", ">f2", "f4"])
 @pytest.mark.parametrize("n", [2, 11])
 def test_narrow_numbers_and_ranks_without_any(comm, folder, dtype, n):
@@ -65,6 +67,7 @@ def test_narrow_numbers_and_ranks_without_any(comm, folder, dtype, n):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_offsets_beyond_32_bits(comm, folder):
     offset, layout = 5 * 2**30 + 3, Layout.of_rows(comm, 10)
 
@@ -80,6 +83,7 @@ def test_offsets_beyond_32_bits(comm, folder):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_transfers_that_fail_without_a_word_are_noticed(comm, folder, monkeypatch):
     layout, path = Layout.of_rows(comm, 100), folder / "x.npy"
     mine = np.arange(100.0)[layout.region.slices]
@@ -97,6 +101,7 @@ def test_transfers_that_fail_without_a_word_are_noticed(comm, folder, monkeypatc
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_a_failing_read_on_one_rank_stops_all(comm, folder, monkeypatch):
     class Failing(io.FileIO):
         def readinto(self, _buffer):
@@ -118,6 +123,7 @@ def test_a_named_pipe_is_refused_and_not_waited_for(tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_a_recycled_space_is_opened_once_for_all_its_vectors(comm, folder, monkeypatch):
     Q = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4)
     solver, opened, original = RecycledFOM("sign", steps=8, recycle=4), [], transfer.Transfer.__init__
@@ -133,6 +139,7 @@ def test_a_recycled_space_is_opened_once_for_all_its_vectors(comm, folder, monke
 @needs_strace
 @pytest.mark.usefixtures("complex_petsc")
 @pytest.mark.parametrize("error", ["EIO", "EDQUOT"])
+@pytest.mark.slow
 def test_a_write_that_the_system_refuses_is_no_result(tmp_path, error):
     job, partial = write_job(tmp_path), tmp_path / "out/.x_0000.npy.partial"
     inject = "-P", partial, "-e", f"inject=write:error={error}:when=2+"
@@ -159,6 +166,7 @@ def test_no_file_is_made_beside_an_input_and_none_for_each_rank(tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_later_damage_to_a_result_is_found(comm, folder, capsys):
     def flip_a_sign():
         x = np.load(folder / "out/x_0001.npy")

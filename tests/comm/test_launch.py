@@ -77,6 +77,7 @@ def test_slurms_tasks_on_this_node(monkeypatch, node, ranks):
 
 @needs_mpirun
 @pytest.mark.parametrize("failing", ["1", "1,2", "0,1,2"])
+@pytest.mark.slow
 def test_an_exception_on_some_ranks_ends_all_with_one_message(tmp_path, failing):
     status, _, err = finish(start("-c", RAISE_ON, write_job(tmp_path), failing, module=None, ranks=3), timeout=30)
     assert status == 1
@@ -85,6 +86,7 @@ def test_an_exception_on_some_ranks_ends_all_with_one_message(tmp_path, failing)
 
 @needs_mpirun
 @pytest.mark.usefixtures("complex_petsc")
+@pytest.mark.slow
 def test_killing_one_rank_ends_the_job(tmp_path):
     process = start("run", write_job(tmp_path, sources={"count": 100000}, output={"vectors": False}), ranks=2)
     while not rows(tmp_path / "out") and process.poll() is None:

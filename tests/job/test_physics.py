@@ -18,6 +18,7 @@ def meson_job(folder, **tables):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_paused_job_without_vectors_gives_the_mesons_and_files_of_the_api(comm, folder, monkeypatch):
     if comm.size > 2:
         pytest.skip("it is slow, and the mesons and files of other splits are tested by themselves")

@@ -33,6 +33,7 @@ def test_plan_for_a_large_run_needs_no_mpi(tmp_path):
     ("ranks", "solver"),
     [(None, {"rtol": 1e-5}), pytest.param(2, {"steps": 30, "recycle": 10}, marks=needs_mpirun)],
 )
+@pytest.mark.slow
 def test_planned_memory_is_within_a_quarter_of_the_peak(tmp_path, ranks, solver):
     job = write_job(
         tmp_path, operator={"gauge": QUICKSTART_FIELD, "tile": [1, 2, 2, 2]}, sources={"count": 2}, solver=solver

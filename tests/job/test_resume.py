@@ -43,6 +43,7 @@ def wait_for_rows(process, out, count):
 
 
 @needs_mpirun
+@pytest.mark.slow
 def test_kills_at_random_moments_on_changing_ranks(tmp_path, uninterrupted):
     job, out, rng = write_job(tmp_path, **TABLES), tmp_path / "out", random.Random(1)
     for ranks, fsync in ((None, 1), (2, 2), (None, 7), (3, 6)):
@@ -65,6 +66,7 @@ def test_kills_at_random_moments_on_changing_ranks(tmp_path, uninterrupted):
 @pytest.mark.parametrize(
     ("ranks", "number"), [(None, signal.SIGTERM), pytest.param(2, signal.SIGUSR1, marks=needs_mpirun)]
 )
+@pytest.mark.slow
 def test_signal_pauses_and_recycling_stays_warm(request, tmp_path, uninterrupted, ranks, number):
     if ranks:
         request.getfixturevalue("complex_petsc")
@@ -82,6 +84,7 @@ def test_signal_pauses_and_recycling_stays_warm(request, tmp_path, uninterrupted
 
 
 @pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=needs_mpirun)])
+@pytest.mark.slow
 def test_sigterm_during_the_exit_does_not_replace_the_status(tmp_path, ranks):
     """SLURM's --kill-on-bad-exit sends it to the slower ranks, and requeueing depends on the 75."""
     job = write_job(tmp_path, operator={"kind": "laplace", "shape": [50]}, sources={"count": 10**5})
@@ -125,6 +128,7 @@ def test_second_run_on_a_directory_in_use_is_refused(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("limit", [5000, 20000], ids=["in a vector", "in the results"])
+@pytest.mark.slow
 def test_full_disk_harms_nothing(tmp_path, uninterrupted, limit):
     """A limit on file sizes makes writes fail part of the way through, as a full disk does."""
     job, out = write_job(tmp_path, **TABLES), tmp_path / "out"

@@ -95,6 +95,7 @@ def test_every_format(tmp_path, serial, kind, factor):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_booleans_grids_and_fields_on_any_ranks(folder, comm):
     for write in (npy, lambda path, b: matlab(path, {"b": b}), lambda path, b: text(path, b, fmt="%s")):
         x = run(folder, comm, lambda path, write=write: write(path, B[:, 0] > 0))
@@ -151,6 +152,7 @@ def test_mistakes_in_text(tmp_path, serial, capsys, content, cause):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_a_job_with_several_times(folder, comm):
     x = run(folder, comm, lambda path: npy(path, B), function={"name": "exp", "times": [0, -1, "2i"]})
     exact = [scipy.linalg.expm(t * A) @ B for t in (0, -1, 2j)]

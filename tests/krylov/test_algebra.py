@@ -23,6 +23,7 @@ from distrec.matrices.operators import Explicit
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.parametrize("n", [2, 9000], ids=["ranks without entries", "several chunks"])
 @pytest.mark.parametrize("kind", [float, complex])
 def test_blocks_are_tall_matrices(comm, n, kind):

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 import pytest
-from support import dense_wilson, gaussian, global_error, links, relative_error, times_gamma5
+from support import dense_wilson, eigenpairs, gaussian, global_error, links, relative_error, times_gamma5
 
 from distrec import RecycledFOM, WilsonOperator, read_gauge
 from distrec.krylov.deflation.interval import Interval
@@ -18,7 +18,7 @@ SHAPE = (*LATTICE[::-1], 4, 3)
 
 @functools.cache
 def spectrum(roughness=0.3):
-    values, vectors = np.linalg.eigh(times_gamma5(dense_wilson(links(LATTICE, roughness), -1.4, 0)))
+    values, vectors = eigenpairs(times_gamma5(dense_wilson(links(LATTICE, roughness), -1.4, 0)))
     order = np.argsort(np.abs(values))
     return values[order], vectors[:, order]
 

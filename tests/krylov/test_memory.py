@@ -32,6 +32,7 @@ print(result.steps, result.converged, peak_resident() / budget)
     ],
     ids=["Lanczos", "Lanczos with a quadrature", "restarts", "a callable"],
 )
+@pytest.mark.slow
 def test_a_long_run_keeps_to_its_budget(case, least_steps, converges):
     status, out, err = finish(start("-c", PEAK, case, module=None, env={"OMP_NUM_THREADS": "1"}))
     assert (status, err) == (0, "")

@@ -156,6 +156,7 @@ class RandomDegree(DegreePolicy):
     rtol=st.sampled_from([1e-3, 1e-6, 1e-9]),
     seed=st.integers(0, 10**6),
 )
+@pytest.mark.slow
 def test_whatever_the_policy_decides_the_answer_is_right(name, kind, rtol, seed):
     (function, dense), rng = FUNCTIONS[name], random.Random(seed)
     solver = solver_for(_resolve(function), Settings(rtol=rtol), Policy(RandomDegree(rng), RandomRecycling(rng)))

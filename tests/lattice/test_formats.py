@@ -40,6 +40,7 @@ def refusal(capsys, path, *options):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.parametrize("variant", build.VARIANTS)
 def test_every_variant_gives_the_same_links(comm, folder, variant):
     _, name, width = build.VARIANTS[variant]
@@ -53,6 +54,7 @@ def test_every_variant_gives_the_same_links(comm, folder, variant):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.parametrize("precision", [32, 64])
 def test_written_files_hold_the_right_bytes_and_checksums(comm, folder, precision):
     source, floats = comm.on_root(lambda: saved(folder, contents("openqcd"))), f">f{precision // 8}"
@@ -81,6 +83,7 @@ def test_written_files_hold_the_right_bytes_and_checksums(comm, folder, precisio
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_antiperiodic_sign_in_the_links_is_not_applied_twice(comm, folder):
     signed = U.copy()
     signed[-1, ..., 3, :, :] *= -1
@@ -203,6 +206,7 @@ def smooth(lattice):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.parametrize("lattice", [(3, 2, 5, 4), (4, 2, 3, 6), (4, 4, 4, 4)])
 @pytest.mark.parametrize("order", "CF")
 def test_an_array_with_the_direction_first(comm, folder, lattice, order):

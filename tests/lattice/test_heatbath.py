@@ -40,6 +40,7 @@ def test_quickstart_field():
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_generated_field_does_not_depend_on_the_ranks(serial, folder):
     assert cli("gauge", "generate", folder / "field", "--lattice", 2, 3, 4, 4, "--sweeps", 2, "--seed", 3) == 0
     alone = next(itertools.islice(markov_chain(Decomposition(serial, (2, 3, 4, 4)), 6.0, 3), 1, None))

@@ -268,6 +268,7 @@ def test_checkpoint_keeps_the_modes_and_the_outer_space(comm, folder, monkeypatc
         ("", ["-pc_type", "jacobi"], 2),
     ],
 )
+@pytest.mark.slow
 def test_the_petsc_options_of_another_solver_never_crash_ours(tmp_path, theirs, ours, status):
     job = write_job(tmp_path, function={"name": "overlap-solve", "rho": 0.5}, solver={"rtol": 1e-5})
     found, _, err = finish(start("run", job, *ours, env={"PETSC_OPTIONS": theirs}))

@@ -128,6 +128,7 @@ def test_a_fault_in_any_variant_makes_the_path_give_way(break_kernel, serial, fa
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.filterwarnings("ignore::distrec.errors.KernelWarning")
 def test_a_fault_of_one_rank_on_the_real_block_moves_all_ranks_on(comm, break_kernel):
     for grid in grids(comm, SMALL):
@@ -159,6 +160,7 @@ def test_a_fault_at_any_one_site_of_the_real_block_is_seen(break_kernel, real_by
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.filterwarnings("ignore::distrec.errors.KernelWarning")
 def test_a_halo_that_loses_a_face_stops_all_ranks(comm, break_kernel, monkeypatch):
     def end(halo, original=Halo.end):
@@ -174,6 +176,7 @@ def test_a_halo_that_loses_a_face_stops_all_ranks(comm, break_kernel, monkeypatc
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.filterwarnings("ignore::distrec.errors.KernelWarning")
 def test_without_a_sound_path_on_one_rank_the_run_stops(comm, folder, break_kernel, capsys):
     break_kernel(matching(kernel="unpack"), BOTH * (comm.rank == comm.size - 1))
@@ -187,6 +190,7 @@ def test_without_a_sound_path_on_one_rank_the_run_stops(comm, folder, break_kern
 @needs_mpirun
 @pytest.mark.usefixtures("complex_petsc")
 @pytest.mark.skipif(len(PATHS) < 2, reason="this processor has one path only")
+@pytest.mark.slow
 def test_wrong_machine_code_is_caught_and_reported(tmp_path):
     """The widest path is built with an unpack that forgets the time direction."""
     shutil.copytree(ROOT / "distrec", tmp_path / "distrec", ignore=shutil.ignore_patterns("*.so", "__pycache__"))

@@ -46,6 +46,7 @@ def plain_nhyp(U, alpha, mu, spared=()):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.parametrize("roughness", [0.15, 1])
 def test_smearing_follows_the_papers_in_every_split(comm, roughness):
     U, alpha = links(LATTICE, roughness), KINDS[1]["alpha"]
@@ -79,6 +80,7 @@ def test_the_free_field_stays_free(keys):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.parametrize("lattice", [SMALL, (4, 2, 2, 4)])
 def test_clover_operator_on_nhyp_links_in_both_precisions(comm, lattice):
     U, psi = links(lattice, 0.3), gaussian((*lattice[::-1], 4, 3))
@@ -115,6 +117,7 @@ def test_bad_values_are_named(keys, cause):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_command_writes_the_smeared_field(comm, folder):
     comm.on_root(lambda: np.save(folder / "in.npy", links(LATTICE)))
     assert cli("gauge", "smear", folder / "in.npy", folder / "out.nersc", "--rho", 0.1, "--steps", 1) == 0

@@ -2,7 +2,7 @@ import functools
 
 import numpy as np
 import pytest
-from support import SMALL, dense_sign, dense_wilson, flux_links, links, times_gamma5
+from support import SMALL, dense_sign, dense_wilson, eigenpairs, flux_links, links, times_gamma5
 
 from distrec import ConvergenceWarning, InputError, WilsonOperator, modes, read_gauge
 
@@ -18,10 +18,7 @@ FIELDS = {
 @functools.cache
 def dense(name, mu):
     Q = times_gamma5(dense_wilson(FIELDS[name](), -1.4, mu))
-    if mu:
-        return Q, dense_sign(Q)
-    values, vectors = np.linalg.eigh(Q)
-    return Q, vectors * np.sign(values) @ vectors.conj().T
+    return Q, dense_sign(Q)
 
 
 def found_modes(comm, name, mu, of, count, A):
@@ -34,7 +31,7 @@ def found_modes(comm, name, mu, of, count, A):
     Q.close()
     assert result.converged
     assert np.linalg.norm(A @ X - X * result.eigenvalues, axis=0).max() < 1.1e-8
-    assert np.abs(result.eigenvalues) == pytest.approx(np.sort(np.abs(np.linalg.eigvals(A)))[:count], abs=1e-7)
+    assert np.abs(result.eigenvalues) == pytest.approx(np.sort(np.abs(eigenpairs(A)[0]))[:count], abs=1e-7)
     assert np.linalg.svd(X, compute_uv=False).min() > (0.01 if mu else 0.99)
     return result, X
 
@@ -54,7 +51,7 @@ def test_kernel_modes_with_all_their_copies(comm, name, mu, count):
         ("rough", 0.3, 0),
         pytest.param("flux", 0, 2, marks=pytest.mark.mpi),
         ("pure flux", 0, 2),
-        ("flux", 0.1, 2),
+        pytest.param("flux", 0.1, 2, marks=pytest.mark.slow),
     ],
 )
 def test_overlap_modes_and_the_charge(comm, name, mu, charge):

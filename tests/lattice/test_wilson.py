@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 from support import (
@@ -50,16 +52,23 @@ def test_gamma_matrices():
             assert np.array_equal(a @ b + b @ a, 2 * (i == j) * np.eye(4))
 
 
+@functools.cache
+def dense_image(lattice, form, boundary):
+    D = dense_wilson(links(lattice, 1.0), -1.1, 0.4, boundary == "antiperiodic")
+    image = gaussian((*lattice[::-1], 4, 3)).reshape(-1, 1)
+    for _ in range(1 + (form == "Q2")):
+        image = D @ image if form == "D" else times_gamma5(D @ image)
+    return image
+
+
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.usefixtures("_each_path")
 @pytest.mark.parametrize("lattice", [(4, 3, 1, 4), (1, 4, 5, 2), (3, 1, 5, 3), (2, 2, 2, 8)])
 def test_stencil_equals_the_dense_matrix(comm, lattice):
     U, psi, extra = links(lattice, 1.0), gaussian((*lattice[::-1], 4, 3)), gaussian((*lattice[::-1], 4, 3), 1)
     for form, boundary in (("D", "periodic"), ("Q", "antiperiodic"), ("Q2", "antiperiodic")):
-        D = dense_wilson(U, -1.1, 0.4, boundary == "antiperiodic")
-        exact = psi.reshape(-1, 1)
-        for _ in range(1 + (form == "Q2")):
-            exact = D @ exact if form == "D" else times_gamma5(D @ exact)
+        exact = dense_image(lattice, form, boundary)
         for grid in grids(comm, lattice):
             gauge = read_gauge(U, grid=grid)
             A, mine = WilsonOperator(gauge, mass=-1.1, mu=0.4, boundary=boundary, form=form), gauge.slices
@@ -80,6 +89,7 @@ def test_stencil_equals_the_dense_matrix(comm, lattice):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.usefixtures("_each_path")
 @pytest.mark.parametrize("lattice", [(6, 6, 6, 6), (200, 9, 5, 2)], ids=["6^4", "several tiles"])
 def test_stencil_equals_the_plain_operator(lattice):
@@ -93,6 +103,7 @@ def test_stencil_equals_the_plain_operator(lattice):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.usefixtures("_each_path")
 def test_even_and_odd_sites_alone(comm):
     """An extent of 10 gives some blocks an odd origin, and those of 4 keep the parity of all lanes alike."""
@@ -129,6 +140,7 @@ def test_stores_past_the_cache_on_a_large_block_at_any_alignment():
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_free_field_in_momentum_space():
     mass, mu, psi = -0.7, 0.3, gaussian((*LATTICE[::-1], 4, 3))
     twist = np.exp(1j * np.pi * np.arange(LATTICE[3]) / LATTICE[3]).reshape(-1, 1, 1, 1, 1, 1)
@@ -146,6 +158,7 @@ def test_free_field_in_momentum_space():
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_gauge_covariance():
     U, g, psi = links(LATTICE, 1.0), su3(LATTICE[::-1], 1.0, 7), gaussian((*LATTICE[::-1], 4, 3))
     gauges = read_gauge(U), read_gauge(transformed(U, g))
@@ -158,6 +171,7 @@ def test_gauge_covariance():
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_adjoint_has_the_opposite_chemical_potential(comm):
     gauge = read_gauge(links(LATTICE, 1.0))
     u, v = (gaussian((*LATTICE[::-1], 4, 3), seed)[gauge.slices] for seed in (1, 2))
@@ -170,6 +184,7 @@ def test_adjoint_has_the_opposite_chemical_potential(comm):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_petsc_mats_equal_the_stencil(comm):
     for grid in grids(comm, LATTICE):
         gauge = read_gauge(links(LATTICE, 1.0), grid=grid)
@@ -186,6 +201,7 @@ def test_petsc_mats_equal_the_stencil(comm):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_critical_kappa_makes_the_leftmost_eigenvalue_imaginary():
     U = links((2, 2, 2, 4), 0.25)
     kappa = critical_kappa(read_gauge(U), mu=0.3)
@@ -193,6 +209,7 @@ def test_critical_kappa_makes_the_leftmost_eigenvalue_imaginary():
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 def test_perturbed_links_stay_in_su3_whatever_the_ranks():
     from mpi4py import MPI
 

@@ -308,6 +308,7 @@ def test_laplacian_is_a_kronecker_sum(shape):
 
 
 @pytest.mark.mpi
+@pytest.mark.splits
 @pytest.mark.parametrize("kind", ["matrix", "laplace"])
 def test_real_jobs_stay_real_on_any_ranks(comm, folder, kind):
     matrices = [REAL, 2 * REAL, 3 * REAL] if kind == "matrix" else [laplace_rows((3, 3))]

@@ -19,6 +19,5 @@ def flexible_gmres(
         x, steps, failure = petsc.fgmres(A.comm, A.apply, M.apply, note, b, atol, restart, max_steps)
         return x, f"PETSc's solver ended with {failure}" if failure and steps < max_steps else None
     note(size := norm(A.comm, b))
-    return GcroDr(A, 0, min(restart, max_steps), M).solve(b, atol / size, max_steps, lambda left: note(left * size))[
-        0
-    ], None
+    solver = GcroDr(A, 0, min(restart, max_steps), M)
+    return solver.solve(b, atol / size, max_steps, lambda left: note(left * size))[0], None

@@ -68,18 +68,12 @@ class Preconditioner:
     def __init__(self, shared: Groundwork, rho: float, stored: dict[str, Part]) -> None:
         Q, choice = shared.Q, shared.settings.preconditioner
         self._shared, self._rho, self._name, self.revision = shared, rho, f"rough solver, rho {rho!r}", 0
-        self.mass = (
-            policy.wilson_mass(Q.mass, shared.delta, rho)
-            if choice == "auto"
-            else None
-            if isinstance(choice, str)
-            else choice
-        )
-        self._wilson = (
-            None
-            if self.mass is None
-            else WilsonInverse(Q.at_mass(self.mass, "D"), policy.WILSON_RTOL, policy.WILSON_DEGREE)
-        )
+        self.mass = None if isinstance(choice, str) else choice
+        if choice == "auto":
+            self.mass = policy.wilson_mass(Q.mass, shared.delta, rho)
+        self._wilson = None
+        if self.mass is not None:
+            self._wilson = WilsonInverse(Q.at_mass(self.mass, "D"), policy.WILSON_RTOL, policy.WILSON_DEGREE)
         self._sizes = policy.share_memory(shared.outer, len(shared.modes or ()), single=Q.dtype == np.complex64)
         own = stored.get(self._name)
         own = own if own and own.facts["system"] == self._system else None
