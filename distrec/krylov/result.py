@@ -1,17 +1,23 @@
 """What a solve returns, and the count of what it cost."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from distrec.comm.communicator import Communicator
+from distrec.errors import InputError
 from distrec.krylov.algebra import Operator
 from distrec.timing import PHASES
 
 R = TypeVar("R", bound="Result")
 
 REPORTED_RITZ_VALUES = 16
+# A vector with no entry above this has lost digits to underflow.
+_SMALLEST = 1e-305
 
 ROUNDING_EXCEEDS = "rounding errors exceed rtol for this matrix"
 OVERFLOWS, UNDERFLOWS = "the result overflows double precision", "the result underflows double precision"
@@ -114,3 +120,16 @@ class Account:
         matvecs, reductions = round(totals.pop("matvecs")), round(totals.pop("sums"))
         seconds, index, self._settled = sum(totals.values()), self._settled, self._settled + 1
         return replace(result, index=index, matvecs=matvecs, reductions=reductions, seconds=seconds, phases=totals)
+
+
+def rescaled(comm: Communicator, result: R, scale: float) -> R:
+    """The result for a b of this length, from that for length 1. It is the same array. Collective."""
+    parts = result.x.view(np.float64)
+    largest = np.max(comm.gather(np.maximum(parts.max(axis=-1, initial=0), -parts.min(axis=-1, initial=0))), axis=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        parts *= scale
+        if scale > 1 and not np.isfinite(scale * largest).all():
+            raise InputError("f(A)b overflows double precision. Scale b down.")
+        if result.converged and np.any((largest > 0) & (scale * largest < _SMALLEST)):
+            return replace(result, converged=False, reason=UNDERFLOWS, error_estimate=math.inf)
+    return result

@@ -33,6 +33,7 @@ def test_blocks_are_tall_matrices(comm, n, kind):
     assert np.allclose((V | U) @ Y[:, 0], (M @ Y[:, 0])[mine])
     assert np.allclose(V.inner(U[0]), M[:, :4].conj().T @ M[:, 4])
     assert np.allclose(Z.inner(V, Z), (M @ Y).conj().T @ np.hstack([M[:, :4], M @ Y]))
+    assert np.allclose(Z @ Y[0], (M @ Y @ Y[0])[mine])
     assert algebra.norm(comm, V[1]) == pytest.approx(np.linalg.norm(M[:, 1]))
     before = comm.reductions
     gram, overlaps = inner_together((U, U), (V, U[1]))

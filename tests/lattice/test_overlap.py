@@ -1,4 +1,6 @@
+import gc
 import signal
+import weakref
 
 import numpy as np
 import pytest
@@ -273,3 +275,25 @@ def test_the_petsc_options_of_another_solver_never_crash_ours(tmp_path, theirs, 
     job = write_job(tmp_path, function={"name": "overlap-solve", "rho": 0.5}, solver={"rtol": 1e-5})
     found, _, err = finish(start("run", job, *ours, env={"PETSC_OPTIONS": theirs}))
     assert (found, err.count("\n"), "PETSc refuses" in err) == (status, bool(status), bool(status))
+
+
+@pytest.mark.parametrize("call", ["apply", "solve"])
+def test_the_size_of_b_matters_only_at_the_ends_of_the_range(Q, call):
+    D, dense = Overlap(0.5, rtol=1e-6), dense_overlap(0.5)
+    exact = dense @ B.ravel() if call == "apply" else np.linalg.solve(dense, B.ravel())
+    for scale in (1e-200, 1e200):
+        result = getattr(D, call)(Q, scale * B)
+        assert (result.converged, 0 < result.error_estimate <= 1e-6) == (True, True)
+        assert relative_error(result.x.ravel() / scale, exact) < 1e-5
+    with pytest.warns(ConvergenceWarning, match="underflows"):
+        assert not getattr(D, call)(Q, 1e-320 * B).converged
+
+
+def test_a_product_with_another_kernel_frees_the_last_one():
+    D, first = Overlap(0.5, rtol=1e-4), WilsonOperator(read_gauge(links(SMALL)), mass=-1.4)
+    D.solve(first, B)
+    kernel = weakref.ref(first.compiled())
+    del first
+    D.apply(WilsonOperator(read_gauge(links(SMALL, seed=2)), mass=-1.4), B)
+    gc.collect()
+    assert kernel() is None

@@ -60,11 +60,13 @@ class Operator(abc.ABC):
 
     def recur(self, step: "Step", x: Array, out: Array) -> None:
         """A step of a three-term recurrence. A compiled stencil takes it in one pass."""
-        if step.total is not None:
-            add(step.total, step.weight, x)
-        self.apply(x, out, step.alpha, step.gamma.real, step.before if step.gamma.real else None)
-        add(out, 1j * step.gamma.imag, step.before)
-        add(out, step.beta, step.now)
+        alpha, beta, now, gamma, before, weight, total = step
+        if total is not None:
+            add(total, weight, x)
+        self.apply(x, out, alpha, gamma.real, before if gamma.real else None)
+        if gamma.imag:
+            add(out, 1j * gamma.imag, before)
+        add(out, beta, now)
 
     def compiled(self) -> "Compiled | None":
         return None

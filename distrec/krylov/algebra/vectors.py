@@ -42,7 +42,7 @@ class Columns:
 
     def __matmul__(self, Y: Array) -> Any:
         """A new vector for a vector of coefficients, and `Columns` for a matrix."""
-        combined = Columns(self.comm, self._arrays, Y)
+        combined = Columns(self.comm, self._arrays, Y if self._coefficients is None else self._coefficients @ Y)
         if Y.ndim > 1:
             return combined
         x = aligned_empty((self.size,), combined.dtype)
@@ -147,7 +147,10 @@ class Vectors(Columns):
 
 
 def overwrite(*pairs: tuple[Vectors, Columns]) -> Vectors:
-    """Store each source in the first vectors of its target, and return the last of those. Any of them may overlap."""
+    """Store each source in the first vectors of its target, and return the last of those.
+
+    A source that is a combination, `V @ Y`, may be made of any of the targets.
+    """
     for part in _chunks(pairs[0][0].size):
         for (target, source), chunk in zip(pairs, [source._chunk(part) for _, source in pairs], strict=True):
             target.array[: len(source), part] = chunk
@@ -205,7 +208,9 @@ def times(M: Array, X: Array) -> Array:
         return M @ X
     if np.iscomplexobj(M):
         return M.real.copy() @ X + 1j * (M.imag.copy() @ X)
-    return M @ X.real.copy() + 1j * (M @ X.imag.copy())
+    rows = np.ascontiguousarray(X[:, None] if X.ndim == 1 else X)
+    product = (M @ rows.view(X.real.dtype)).view(np.result_type(M, X))
+    return product[..., 0] if X.ndim == 1 else product
 
 
 def _chunks(size: int, vectors: int = 32) -> Iterator[slice]:

@@ -27,12 +27,12 @@ def deflated_sign(Q: Compiled, modes: LowModes, b: Array, budget: DeflatedBudget
     with np.errstate(all="ignore"):
         of_modes = 2 * float(np.abs(c) @ (modes.residuals / np.abs(values)))
     rest = norm(comm, recurrence.current)
-    N = interval.steps_for(budget.reduction(rest))
+    N = comm.agree(interval.steps_for(budget.reduction(rest)))
     weights = interval.coefficients(N)
 
     # tails[j] times the unit of rounding models the error of summing the terms from j on.
     tails = rest * interval.top / math.sqrt(interval.low) * np.cumsum(np.abs(np.append(weights, 0))[::-1])[::-1]
-    switch = int(np.argmax(tails * np.finfo(np.float32).eps <= budget.rounding))
+    switch = comm.agree(int(np.argmax(tails * np.finfo(np.float32).eps <= budget.rounding)))
     rough = Q.single() if single and switch < N - 2 else None
     switch = switch if rough else N
     rounding = float(tails[0] * EPS + tails[switch] * np.finfo(np.float32).eps)
@@ -94,7 +94,7 @@ def _steps_needed(Q: Operator, modes: LowModes, interval: Interval, error: float
 
     Eigenvalues off the real axis make T_N(M) grow, so this has to be tried. None if it takes over `most` steps.
     """
-    N = interval.steps_for(error)
+    N = Q.comm.agree(interval.steps_for(error))
     if Q.hermitian:
         return N if most >= N else None
     r, U = Q.random(6), modes.vectors
@@ -105,7 +105,7 @@ def _steps_needed(Q: Operator, modes: LowModes, interval: Interval, error: float
             growth = norm(Q.comm, recurrence.current - U @ U.inner(recurrence.current))
         if not growth < math.cosh(N * interval.rate):
             return None
-        if (needed := interval.steps_for(error / growth)) <= N + 1:
+        if (needed := Q.comm.agree(interval.steps_for(error / growth))) <= N + 1:
             return max(N, needed)
         N = needed
     return None

@@ -55,7 +55,8 @@ class Recycler:
     def space_for(self, B: Operator, dtype: np.dtype, use: Use) -> RecycledSpace | None:
         """The space for a problem with the operator B, in this arithmetic."""
         if use is not Use.RECYCLE:
-            self.space = None if use is Use.DROP else self.space
+            if use is Use.DROP:
+                self.space = self._given = None
             return None
         space, U = self.space, self._given
         if space:

@@ -16,14 +16,11 @@ from distrec.krylov.error_budget import ErrorBudget
 from distrec.krylov.functions import OutsideDomain
 from distrec.krylov.method import Shared, TooRough, recycled_fom
 from distrec.krylov.policy import Policy
-from distrec.krylov.result import UNDERFLOWS, Account, Result
+from distrec.krylov.result import Account, Result, rescaled
 from distrec.krylov.rfom import RecycledSpace, Recycler, Transform
 from distrec.krylov.settings import Settings
 from distrec.krylov.snapshot import Snapshot
 from distrec.krylov.workspace import Workspace
-
-# A vector with no entry above this has lost digits to underflow.
-_SMALLEST = 1e-305
 
 
 class Solver:
@@ -74,7 +71,7 @@ class Solver:
                 remaining = max((self._count or 0) * len(vectors) - self._solved, 0) or None
                 with self._account.charging(A.comm, A):
                     result = next(found, None) or self._solve(A, b, budget, remaining) if scale else self._zero(b)
-                    result, self._solved = _rescaled(A.comm, result, scale), self._solved + 1
+                    result, self._solved = rescaled(A.comm, result, scale), self._solved + 1
                 results.append(self._account.settle(result))
         return results
 
@@ -176,16 +173,3 @@ class Action(Derived):
     def _image(self, x: Array, out: Array) -> None:
         result = self._solver.solve(self.base, x, self.rtol)
         out[...], self.result = result.x, replace(result, x=None)
-
-
-def _rescaled(comm: Communicator, result: Result, scale: float) -> Result:
-    """The result for a b of this length, from that for length 1. It is the same array."""
-    parts = result.x.view(np.float64)
-    largest = np.max(comm.gather(np.maximum(parts.max(axis=-1, initial=0), -parts.min(axis=-1, initial=0))), axis=0)
-    with np.errstate(over="ignore", invalid="ignore"):
-        parts *= scale
-        if scale > 1 and not np.isfinite(scale * largest).all():
-            raise InputError("f(A)b overflows double precision. Scale b down.")
-        if result.converged and np.any((largest > 0) & (scale * largest < _SMALLEST)):
-            return replace(result, converged=False, reason=UNDERFLOWS, error_estimate=math.inf)
-    return result

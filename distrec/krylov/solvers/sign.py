@@ -53,7 +53,7 @@ class SignSolver(PreconditionedSolver):
             return None
         modes = ModeSearch(rough, search, self._workspace.in_place_of_basis(rough, search.vectors)).run(search.count)
         modes = replace(modes, vectors=modes.vectors.copy())  # so that the rest of the search's storage is freed
-        if (k := self._workspace.allowance.recycled) and not self._recycler.space:
+        if (k := self._workspace.allowance.recycled) and not (self._recycler.space or self._recycler.has_given):
             self.give(modes.lowest(rough, k))
         return modes
 

@@ -53,5 +53,5 @@ class PackedLinks:
         """
         lanes = self.lanes
         numbers = 4 + mass, math.exp(mu), -1 if gamma5 else 1, tile or max(lanes.extents)
-        shape = lanes.moves(split, self.kernel.real_bytes), lanes.extents, lanes.cuts, tuple(split)
+        shape = lanes.moves(tuple(split), self.kernel.real_bytes), lanes.extents, lanes.cuts, tuple(split)
         return _stencil.Stencil(self.kernel, self._numbers, self._clover, *shape, stream, *numbers)

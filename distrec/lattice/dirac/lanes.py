@@ -6,7 +6,7 @@ The same site of all sub-blocks then takes the same instructions, and lanes meet
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -78,7 +78,8 @@ class Lanes:
         places, lengths = zip(*axes, (4, -1), strict=True)
         return field.reshape(lengths).transpose(np.argsort(places))
 
-    def moves(self, split: Sequence[bool], real_bytes: int) -> bytes:
+    @cache  # noqa: B019  (there are few lanes, and they are small)
+    def moves(self, split: tuple[bool, ...], real_bytes: int) -> bytes:
         """The tables of `Moves` in stencil.h, for a block whose neighbours are on other ranks where it is `split`."""
         lanes = np.arange(self.count)
         place = np.zeros((4, self.count), int)

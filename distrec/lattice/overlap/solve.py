@@ -12,7 +12,7 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.launch import one_lapack_thread
 from distrec.krylov.algebra import Derived, Operator, norm, normalised
 from distrec.krylov.linear import flexible_gmres
-from distrec.krylov.result import Account, Result, merged
+from distrec.krylov.result import Account, Result, merged, rescaled
 from distrec.krylov.snapshot import Part, Snapshot
 from distrec.krylov.solvers import SignSolver
 from distrec.lattice.dirac.matrix import DiracMatrix
@@ -67,10 +67,12 @@ class OverlapSolver:
 
     def apply(self, Q: DiracMatrix, b: Array) -> Result:
         systems = self.systems(Q)
+        self._turn_to(Q)
         with self.account.charging(Q.comm, Q):
+            b, scale = normalised(Q.comm, b, Q.dtype)
             results = [AccurateOverlap(Q, rho, self.sign).result_for(b, self.settings.rtol) for rho, _ in systems]
-        x = [np.multiply(each.x, factor, out=each.x) for each, (_, factor) in zip(results, systems, strict=True)]
-        return self.account.settle(merged(results, x))
+        x = np.array([each.x * factor for each, (_, factor) in zip(results, systems, strict=True)])
+        return self.account.settle(rescaled(Q.comm, merged(results, x), scale))
 
     def solve(self, Q: DiracMatrix, b: Array) -> SolveResult:
         """x with |b - D x| <= rtol |b|, or else the best that was found."""
@@ -81,9 +83,10 @@ class OverlapSolver:
         with self.account.charging(Q.comm, Q), one_lapack_thread():
             b, scale = normalised(Q.comm, b, Q.dtype)
             results = self._solve_each(Q, rhos, b) if scale else [SolveResult(b, reason="b is zero")] * len(rhos)
-            x = np.array([result.x * (scale / factor) for result, factor in zip(results, factors, strict=True)])
+            x = np.array([result.x / factor for result, factor in zip(results, factors, strict=True)])
         counts: Any = {name: sum(getattr(result, name) for result in results) for name in ("steps", "sign_calls")}
-        return self.account.settle(replace(max(results, key=lambda r: r.error_estimate), x=x, **counts))
+        worst = max(results, key=lambda result: result.error_estimate)
+        return self.account.settle(rescaled(Q.comm, replace(worst, x=x, **counts), scale))
 
     @property
     def revision(self) -> int:
@@ -105,10 +108,13 @@ class OverlapSolver:
     def release_operator(self) -> None:
         self._kernel, self._stored, self._preconditioners = None, {}, []
 
-    def _solve_each(self, Q: DiracMatrix, rhos: Sequence[float], b: Array) -> list[SolveResult]:
-        """Each solve starts from the best combination of the solutions before it."""
+    def _turn_to(self, Q: DiracMatrix) -> None:
         if Q is not self._kernel:
             self.release_operator()
+
+    def _solve_each(self, Q: DiracMatrix, rhos: Sequence[float], b: Array) -> list[SolveResult]:
+        """Each solve starts from the best combination of the solutions before it."""
+        self._turn_to(Q)
         if not self._preconditioners:
             shared = Groundwork(Q, self.sign, self.settings, len(rhos), self._stored)
             self._preconditioners = [Preconditioner(shared, rho, self._stored) for rho in rhos]
