@@ -18,7 +18,7 @@ from scipy.linalg.blas import zaxpy
 from benchmarks.common import error, field, race, source, table, wilson
 from distrec import RecycledFOM, WilsonOperator, apply
 from distrec.arrays import Array, aligned_empty
-from distrec.krylov.deflation import LowModes
+from distrec.krylov.deflation import LowModes, Workload
 
 _GOAL = 1e-10
 
@@ -71,7 +71,7 @@ def measure(_folder: Path) -> list[str]:
     rows = []
     for name, path in (field("milc8"), field("quenched12")):
         Q, solver = wilson(path, mu=0), RecycledFOM("sign")
-        modes, b = solver._solver.low_modes(Q.compiled(), _GOAL), source(Q.shape, 0)
+        modes, b = solver._solver.low_modes(Q.compiled(), _GOAL, [Workload(100, _GOAL)]), source(Q.shape, 0)
         vector = Q.layout.to_vector(b, complex)
         exact = apply("sign", Q, b, rtol=1e-13, precision="double").x
         poles = next(n for n in itertools.count(4) if zolotarev(modes.interval.low, modes.interval.top, n)[2] < _GOAL)

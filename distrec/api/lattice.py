@@ -79,7 +79,7 @@ def modes(Q: WilsonOperator, of: str = "kernel", count: int = 20, **settings: An
         raise InputError(f'of = {of!r}: expected "kernel" or "overlap".')
     count = checked_count(count) or 20
     check_count(count, checked_kernel(Q).global_size, valid)
-    needed = policy.vectors_needed(of, count) * 16 * max(Q.comm.gather(Q.size))
+    needed = policy.vectors_needed(of, count) * (vector_bytes := 16 * max(Q.comm.gather(Q.size)))
     if needed > (room := min(Q.comm.gather((valid.memory or default_budget(Q.comm)) - resident()))):
         raise InputError(
             f"{count} modes do not fit in memory: a rank needs {spell_bytes(needed - room)} more than its budget. "
@@ -87,7 +87,7 @@ def modes(Q: WilsonOperator, of: str = "kernel", count: int = 20, **settings: An
         )
     with account.charging(Q.comm, Q.compiled()), one_lapack_thread():
         if of == "kernel":
-            result = kernel.kernel_modes(Q.compiled(), count, valid.rtol, valid.max_steps)
+            result = kernel.kernel_modes(Q.compiled(), count, valid.rtol, valid.max_steps, room // vector_bytes - count)
         else:
             useless, left = warn_of_mass(Q), valid.model_copy(update={"memory": room + resident() - needed})
             result = overlap.overlap_modes(

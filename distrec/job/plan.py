@@ -11,9 +11,8 @@ from distrec.errors import InputError
 from distrec.job import tasks
 from distrec.job.inputs import Inputs
 from distrec.krylov.policy import memory
-from distrec.krylov.policy.deflation import DeflationPolicy
 from distrec.krylov.policy.schedule import LONGEST_CYCLE
-from distrec.krylov.policy.search import LEFTMOST_BASIS, plan_search
+from distrec.krylov.policy.search import LEFTMOST_BASIS, basis_for, likely_modes
 from distrec.lattice.dirac.critical import complaint
 from distrec.lattice.overlap import policy as overlap_policy
 from distrec.lattice.quarks.sources import COLUMNS
@@ -26,6 +25,8 @@ _INTERPRETER, _PARALLEL_LIBRARIES = 88e6, 42e6
 _PACE, _TYPICAL_DEGREE, _OUTER_PACE = 27, 9, 2.4
 # Beyond this many unknowns the pace grows as their fourth root, since a larger lattice has smaller eigenvalues.
 _EASY_UNKNOWNS = 150000
+# So many sources usually repay the low modes of a Hermitian Q.
+_LONG_SEQUENCE = 8
 # Vectors that a solve really touches, beside the basis and the recycled space.
 _WORK_IN_USE = 10
 # The clover term in both precisions, and the peak of smearing or of making that term, in vectors.
@@ -186,19 +187,17 @@ def _likely_vectors(
     k = min(allowance.recycled, steps // 2 if settings.recycle == "auto" and not settings.steps else n)
     k *= inputs.problem_count > 1 or solving
 
-    search = plan_search(n, allowance.basis, 0) if job.operator.kind == "wilson" else None
-    policy = DeflationPolicy()
-    policy.note_rfom(steps * (4 * _TYPICAL_DEGREE + 2))
+    modes = likely_modes(n, allowance.basis) if job.operator.kind == "wilson" else 0
     may_deflate = hermitian and settings.leaves_method_open and job.function.function().name == "sign"
-    if search and may_deflate and (solving or policy.pays(search, inputs.source_count - 1)):
-        basis, k = search.vectors, 0
+    if modes and may_deflate and (solving or inputs.source_count >= _LONG_SEQUENCE):
+        basis, k = basis_for(modes), 0
     if not systems:
         return basis, 2 * k, 0
     work = memory.outer_work_vectors(systems)
-    if not (search and settings.relax):
+    if not (modes and settings.relax):
         return basis, 2 * k, work + 2 * min(allowance.outer, _outer_steps(settings.rtol))
-    sizes = overlap_policy.share_memory(allowance.outer, search.count, single=settings.allows_single)
-    rough = (search.count + systems * (2 * sizes.recycled + sizes.rough_cycle // 2)) // (1 + settings.allows_single)
+    sizes = overlap_policy.share_memory(allowance.outer, modes, single=settings.allows_single)
+    rough = (modes + systems * (2 * sizes.recycled + sizes.rough_cycle // 2)) // (1 + settings.allows_single)
     return basis, 2 * allowance.recycled * bool(k), work + sizes.accurate_cycle + rough
 
 

@@ -34,6 +34,10 @@ class ErrorBudget:
         """For a transform with an `after`."""
         return replace(self, krylov=_SHORTER_RESULT * self.krylov)
 
+    def for_a_part(self, length: float) -> float:
+        """The rtol for a part of b with this length, if the rest of the result comes with a small error."""
+        return 0.7 * self.rtol / max(length, 10 * self.rtol)
+
     @property
     def cycle(self) -> float:
         """For the integral in one cycle of a restarted iteration."""

@@ -5,12 +5,14 @@ import functools
 
 import numpy as np
 import pytest
-from support import dense_wilson, eigenpairs, gaussian, global_error, links, relative_error, times_gamma5
+from support import SMALL, dense_wilson, eigenpairs, gaussian, global_error, links, relative_error, times_gamma5
 
 from distrec import RecycledFOM, WilsonOperator, read_gauge
+from distrec.krylov.algebra import Vectors
+from distrec.krylov.deflation import ModeSearch, census
 from distrec.krylov.deflation.interval import Interval
 from distrec.krylov.policy.deflation import DeflationPolicy, Stage
-from distrec.krylov.policy.search import plan_search
+from distrec.krylov.policy.search import Density, Search, Workload, cheapest_search, most_modes
 
 LATTICE = (2, 4, 4, 4)
 SHAPE = (*LATTICE[::-1], 4, 3)
@@ -113,19 +115,52 @@ def test_saved_modes_are_used_at_once(folder):
     Q.close()
 
 
-@pytest.mark.parametrize(("count", "first"), [(5, None), (60, 1), (None, 55)])
-def test_modes_are_sought_once_the_sequence_repays_them(count, first):
-    policy, search = DeflationPolicy(), plan_search(49152, 1000, 1e-12)
-    for done in range(count or 60):
-        if policy.pays(search, count and count - done):
-            break
-        policy.note_rfom(700)
-    else:
-        done = None
-    assert done == first
+def density(power, gap=0.0):
+    """A spectrum up to 1 whose count grows as this power of the distance from a gap."""
+    moduli = np.linspace(gap + 1e-3, 1, 1000)
+    return Density(moduli, 1e5 * (moduli - gap) ** power)
 
 
-def test_more_modes_on_a_larger_lattice_within_the_memory():
-    counts = [plan_search(12 * extent**4, room, 0).count for extent, room in ((8, 1000), (16, 1000), (16, 49))]
-    assert counts == [32, 64, 20]
-    assert plan_search(12 * 8**4, 12, 0) is None
+def test_modes_are_sought_once_the_sequence_repays_them():
+    def first_search(count):
+        policy = DeflationPolicy()
+        for done in range(count or 200):
+            if problems := policy.problems_to_weigh(count and count - done):
+                work = Workload(problems, 1e-10)
+                if policy.pays(cheapest_search(density(3), [work], 1e-12, 100), work, density(3)):
+                    return done
+            policy.note_rfom(700)
+        return None
+
+    assert (first_search(2), first_search(500)) == (None, 0)
+    assert 3 <= first_search(None) < 100
+
+
+def test_the_spectrum_and_the_work_decide_how_many_modes():
+    def count(spectrum, signs, most=200):
+        return cheapest_search(spectrum, [Workload(signs, 1e-10)], 1e-12, most).count
+
+    assert count(density(3, gap=0.1), 100) < count(density(3), 100) < count(density(2), 100)
+    assert count(density(2), 5) < count(density(2), 500)
+    assert (count(density(2), 500, most=20), most_modes(10**6, 49), most_modes(10**6, 12)) == (20, 20, 0)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("mu", [0, 0.3])
+def test_the_census_counts_the_singular_values(mu):
+    singular = np.linalg.svd(dense_wilson(links(SMALL), -1.4, mu), compute_uv=False)[::-1]
+    Q = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=mu)
+    found = census(Q.compiled(), lambda counted: Search.of(8, counted, 1e-3))
+    assert singular[-1] ** 2 <= found.top < 1.02 * singular[-1] ** 2
+    assert [found.level(k) * singular[-1] for k in (30, 100)] == pytest.approx(singular[[30, 100]], rel=0.25)
+    Q.close()
+
+
+@pytest.mark.parametrize("steps", [45, 2000])
+def test_a_search_with_its_cut_among_the_modes_widens_it_or_ends_with_those_that_converged(steps):
+    Q, values = WilsonOperator(read_gauge(links(LATTICE, 0.3)), mass=-1.4).compiled(), spectrum()[0]
+    plan = dataclasses.replace(Search.of(16, census(Q), 1e-9), cut=abs(values[6] / values[-1]), most_steps=steps)
+    search = ModeSearch(Q, plan, Vectors.empty(Q, plan.vectors))
+    modes = search.run(16)
+    assert (search.converged, search.found == 16, len(modes)) == (steps > 100, steps > 100, search.found)
+    assert modes.T.diagonal() == pytest.approx(values[: search.found], abs=1e-8)

@@ -11,6 +11,7 @@ from distrec import InputError, RecycledFOM, WilsonOperator, read_gauge
 from distrec.arrays import aligned_empty
 from distrec.krylov.algebra import Vectors, norm
 from distrec.krylov.bases.arnoldi import Arnoldi
+from distrec.krylov.policy.deflation import DeflationPolicy
 from distrec.matrices.laplace import laplace_rows
 
 
@@ -231,7 +232,8 @@ def test_saving_after_each_problem_changes_no_step_even_after_an_easy_source(tmp
     assert steps[-1] < 0.5 * steps[1]
 
 
-def test_loaded_solver_gives_up_a_poor_space_when_the_saved_one_would(tmp_path):
+def test_loaded_solver_gives_up_a_poor_space_when_the_saved_one_would(tmp_path, monkeypatch):
+    monkeypatch.setattr(DeflationPolicy, "pays", lambda *_: False)
     Q, solver, used = (
         WilsonOperator(read_gauge(links((4, 4, 4, 4), 0.35)), mass=-1.4),
         RecycledFOM("sign", precision="double"),

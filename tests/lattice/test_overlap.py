@@ -256,7 +256,7 @@ def test_checkpoint_keeps_the_modes_and_the_outer_space(comm, folder, monkeypatc
     assert (cli("run", job), cli("run", job)) == (75, 0)
     whole, resumed = rows(folder / "whole")[2], rows(folder / "out")[2]
     assert abs(resumed["steps"] - whole["steps"]) <= 1
-    assert resumed["matvecs"] < 1.2 * whole["matvecs"] < 0.9 * rows(folder / "out")[0]["matvecs"]
+    assert resumed["matvecs"] < 1.1 * whole["matvecs"] < 0.9 * rows(folder / "out")[0]["matvecs"]
 
 
 @pytest.mark.usefixtures("complex_petsc")

@@ -110,6 +110,10 @@ class Compiled(Operator):
         """The same matrix on complex64 vectors, which have an order of their own."""
 
     @abc.abstractmethod
+    def adjoint(self) -> "Compiled | None":
+        """In the same precision, if the stencil can apply it."""
+
+    @abc.abstractmethod
     def narrow(self, x: Array, out: Array | None = None) -> Array:
         """A vector of the matrix in double precision, as one of this matrix."""
 

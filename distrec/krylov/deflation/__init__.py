@@ -1,6 +1,9 @@
 """Low modes, and the sign function as a polynomial that needs them."""
 
+from distrec.krylov.deflation.census import census
+from distrec.krylov.deflation.lowest import lowest_modes
 from distrec.krylov.deflation.modes import LowModes
-from distrec.krylov.deflation.search import ModeSearch
+from distrec.krylov.deflation.search import ModeSearch, moved
 from distrec.krylov.deflation.sign import RoughSign, deflated_sign
-from distrec.krylov.policy import Search
+from distrec.krylov.deflation.tiny import TinyModes
+from distrec.krylov.policy.search import Workload, complete_basis

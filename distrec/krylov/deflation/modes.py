@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from distrec.arrays import Array, as_pairs, from_pairs
-from distrec.krylov.algebra import Compiled, Operator, SmallMatrix, Vectors
+from distrec.krylov.algebra import Compiled, Operator, Vectors
 from distrec.krylov.bases import diagonalise, projected, residuals_of
 from distrec.krylov.deflation.interval import Interval
 from distrec.krylov.snapshot import Part
@@ -44,11 +44,3 @@ class LowModes:
         """It shares their storage. Q is their matrix, if that is in single precision."""
         facts = {"T": as_pairs(self.T), "residuals": self.residuals.tolist(), "interval": astuple(self.interval)}
         return Part(facts, list(self.vectors), Q.widen if Q else np.asarray)
-
-    def lowest(self, Q: Compiled, count: int) -> Vectors:
-        """A basis for at most this many eigenvalues, from the nearest to 0, in new storage and double precision."""
-        Y = Q.comm.agree(SmallMatrix(self.T + 0j, hermitian=False).leading_vectors(np.abs, count)).astype(Q.dtype)
-        U = Vectors.empty(Q, Y.shape[1], complex)
-        for y, u in zip(Y.T, U, strict=True):
-            Q.widen(self.vectors @ y, u)
-        return U

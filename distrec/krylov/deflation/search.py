@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra import Derived, Operator, Square, Vectors, norm
-from distrec.krylov.bases import Arnoldi, KrylovSchur, Lanczos
+from distrec.krylov.algebra import Compiled, Derived, Operator, Vectors, norm
+from distrec.krylov.bases import KrylovSchur
+from distrec.krylov.deflation.census import census
 from distrec.krylov.deflation.interval import Interval
 from distrec.krylov.deflation.modes import LowModes
 from distrec.krylov.policy import Search
@@ -29,14 +30,13 @@ class ModeSearch:
         The products with a filter so far.
     converged : bool
         Whether the last run met its tolerance.
+    found : int
+        The modes that did. A run that has used up its steps returns only these, if there are any.
     """
 
     def __init__(self, Q: Operator, search: Search, storage: Vectors) -> None:
         self._Q, self._search, self._storage, self.steps, self.converged = Q, search, storage, 0, False
-        self._top, self._cut = _top_of_spectrum(Q, storage), search.cut
-        if Q.hermitian:
-            count, steps = search.census
-            self._cut = max(search.cut, math.sqrt(_level_with(Q, count, steps, storage) / self._top))
+        self._cut, self.found = search.cut, 0
 
     def run(self, count: int, *, complete: bool = False) -> LowModes:
         """So many modes, in the first rows of the storage. The cut rises until it is above them.
@@ -45,19 +45,27 @@ class ModeSearch:
         """
         tolerance = min(self._search.tolerance, _PARTNER / 100) if complete else self._search.tolerance
 
-        def demand(solver: KrylovSchur) -> tuple[int, Array] | None:
+        def limits(solver: KrylovSchur) -> Array:
             sizes = np.abs(solver.values[:count])
-            stuck = policy.cut_is_too_low(self._cut, solver.cycles, sizes[-1])
-            return None if stuck else (count, tolerance * np.maximum(sizes, 1e-2 * sizes[0]))
+            return tolerance * np.maximum(sizes, 1e-2 * sizes[0])
+
+        def demand(solver: KrylovSchur) -> tuple[int, Array] | None:
+            stuck = policy.cut_is_too_low(self._cut, solver.cycles, abs(solver.values[:count][-1]))
+            return None if stuck else (count, limits(solver))
 
         while True:
-            self._filter = _Filter(self._Q, *policy.filter_for(self._top, self._cut, hermitian=self._Q.hermitian))
+            self._filter = _Filter(
+                self._Q, *policy.filter_for(self._search.top, self._cut, hermitian=self._Q.hermitian)
+            )
             solver = KrylovSchur(self._filter, 5, self._storage, _dominance)
             self.converged = solver.converge(demand, self._search.most_steps - self.steps, complete=complete)
             self.steps += solver.steps
             if demand(solver) or self.steps >= self._search.most_steps:
                 break
             self._cut *= policy.WIDENING
+        if not complete:
+            self.found = int(np.cumprod(solver.residuals[:count] <= limits(solver)).sum())
+            count = self.found or count
         self._weakest, U = abs(solver.values[count - 1]), solver.keep(count)
         return LowModes.spanning(self._Q, self._with_partners(len(U)) if complete else U, self._filter.interval)
 
@@ -74,28 +82,20 @@ class ModeSearch:
         return self._storage[:held]
 
 
+def moved(modes: LowModes, Q: Compiled, passes: int) -> LowModes:
+    """Rough modes of Q from those of a matrix near it, in their storage, by so many passes of a filter. Collective."""
+    U, top = Vectors(Q.comm, modes.vectors.array), census(Q).top
+    cut = policy.cut_above(math.sqrt(modes.interval.low / modes.interval.top))
+    sharpen = _Filter(Q, *policy.filter_for(top, cut, hermitian=Q.hermitian))
+    for _ in range(passes):
+        for u in U:
+            u[...] = sharpen @ u
+        U = U.orthonormalised()
+    return LowModes.spanning(Q, U, sharpen.interval)
+
+
 def _dominance(values: Array) -> Array:
     return -np.abs(values)
-
-
-def _top_of_spectrum(Q: Operator, storage: Vectors) -> float:
-    """A little more than the largest eigenvalue of Q^2."""
-    solver = KrylovSchur(Square(Q), 4, storage[: policy.TOP_BASIS], _dominance)
-    solver.converge(lambda solver: (1, policy.TOP_MARGIN * np.abs(solver.values[:1])), policy.MOST_TOP_STEPS)
-    return (1 + policy.TOP_MARGIN) * float(abs(solver.values[0]))
-
-
-def _level_with(Q: Operator, count: float, steps: int, storage: Vectors) -> float:
-    """Roughly the value with so many eigenvalues of Q^2 below it. Smearing raises that a lot.
-
-    Lanczos's process on a random vector gives a Gauss rule for their density.
-    """
-    lanczos = Lanczos(Arnoldi.from_random(Square(Q), 6, storage[:2]).filled(), storage[:5], steps)
-    while not lanczos.exhausted:
-        lanczos.step()
-    small = lanczos.projected()
-    weights = Q.global_size * small.Z[0] ** 2
-    return Q.comm.agree(float(np.interp(count, np.cumsum(weights) - weights / 2, np.abs(small.values))))
 
 
 class _Filter(Derived):

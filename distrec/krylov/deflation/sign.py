@@ -10,7 +10,7 @@ from distrec.krylov.deflation.interval import Interval
 from distrec.krylov.deflation.modes import LowModes
 from distrec.krylov.error_budget import DeflatedBudget
 from distrec.krylov.policy.deflation import lower_ends
-from distrec.krylov.result import REPORTED_RITZ_VALUES, Result
+from distrec.krylov.result import REPORTED_RITZ_VALUES, ROUNDING_EXCEEDS, Result
 
 
 def deflated_sign(Q: Compiled, modes: LowModes, b: Array, budget: DeflatedBudget, *, single: bool) -> Result:
@@ -52,7 +52,9 @@ def deflated_sign(Q: Compiled, modes: LowModes, b: Array, budget: DeflatedBudget
         error = comm.agree(norm(comm, recurrence.current) / math.cosh(N * interval.rate) + of_modes + rounding)
     error = error if math.isfinite(error) else math.inf
     ritz = tuple(map(complex, np.sort(values**2)[:REPORTED_RITZ_VALUES]))
-    return Result(x, converged=error <= budget.rtol, error_estimate=error, steps=N, recycled=len(U), ritz_values=ritz)
+    rounds = of_modes + rounding > budget.rtol / 4
+    reason = "converged" if error <= budget.rtol else ROUNDING_EXCEEDS if rounds else "the low modes have missed one"
+    return Result(x, 0, error <= budget.rtol, comm.agree(reason), error, N, recycled=len(U), ritz_values=ritz)
 
 
 class RoughSign(Derived):

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.linalg
 
 from distrec.arrays import Array
-from distrec.krylov.algebra import Derived, Operator, Vectors, norm, overwrite
+from distrec.krylov.algebra import EPS, Derived, Operator, Vectors, norm, overwrite
 from distrec.krylov.bases import Arnoldi
-from distrec.krylov.policy.schedule import gmres_has_stalled
+from distrec.krylov.policy.schedule import GmresUpdates, gmres_has_stalled
 
 
 def least_residuals(arnoldi: Arnoldi, start: Array) -> Iterator[tuple[Array, Array, float]]:
@@ -46,6 +46,7 @@ class GcroDr:
         self._A, self._k, self._length = _Flexible(A, M, length) if M else A, k, length
         self._Y, self._basis = Vectors.empty(A, k), Vectors.empty(A, k + length + 1)
         self._held = 0  # the vectors in Y. As many rows of the basis are C
+        self._updates = GmresUpdates()
 
     @property
     def space(self) -> tuple[Vectors, Vectors]:
@@ -76,14 +77,14 @@ class GcroDr:
                 Z = self._A.take() if isinstance(self._A, _Flexible) else V[k:-1]
                 x += (self._Y[:k] | Z) @ y.astype(b.dtype)
                 r = V @ (np.pad(start, (0, len(Z))) - G @ y).astype(b.dtype)
-                if self._k:
-                    self._update(V, Z, G)
+                if self._k and self._updates.go_on:
+                    self._updates.note(self._update(V, Z, G), before / max(residual, EPS * before))
             if gmres_has_stalled(before, residual):
                 break
         return x, residual / size if size else 0.0
 
-    def _update(self, V: Vectors, Z: Vectors, G: Array) -> None:
-        """Y becomes the harmonic Ritz vectors of the smallest harmonic Ritz values, in W = [Y, Z]."""
+    def _update(self, V: Vectors, Z: Vectors, G: Array) -> float:
+        """Y becomes the harmonic Ritz vectors in W = [Y, Z] of the least values. Returns the sum of 1/|value|."""
         Y, VW = self._Y[: self._held], np.eye(len(G), len(G) - 1, dtype=complex)
         known = V.inner(Y, Z) if isinstance(self._A, _Flexible) else V.inner(Y)
         VW[:, : known.shape[1]] = known
@@ -94,8 +95,10 @@ class GcroDr:
             T, X = scipy.linalg.schur(Q.conj().T @ VW @ inverse, output="complex")
         wanted = np.isin(np.arange(len(T)), np.argsort(-np.abs(T.diagonal()))[: self._k])
         X = scipy.linalg.lapack.ztrsen(wanted, T, X, job="N")[1][:, : np.count_nonzero(wanted)]
-        to_Y, to_C = V.comm.agree(((inverse @ X).astype(V.dtype), (Q @ X).astype(V.dtype)))
+        captured = float(np.abs(T.diagonal()[wanted]).sum())
+        to_Y, to_C, captured = V.comm.agree(((inverse @ X).astype(V.dtype), (Q @ X).astype(V.dtype), captured))
         self._held = len(overwrite((self._Y, (Y | Z) @ to_Y), (self._basis, V @ to_C)))
+        return captured
 
 
 class _Flexible(Derived):

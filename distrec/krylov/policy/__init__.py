@@ -9,4 +9,4 @@ from distrec.krylov.policy.degree import DegreePolicy
 from distrec.krylov.policy.memory import Allowance
 from distrec.krylov.policy.records import Cycle, Outcome, Probe, Problem, Test, Update, Use
 from distrec.krylov.policy.schedule import Schedule
-from distrec.krylov.policy.search import Search, plan_search
+from distrec.krylov.policy.search import Search

@@ -2,12 +2,16 @@
 
 import enum
 
-from distrec.krylov.policy.search import Search
+from distrec.krylov.policy.search import Density, Search, Workload
 
-# Measured on thermalised fields: the applications of Q that finding one mode takes, with its orthogonalisation
-# counted in them too; and what the modes then save of a problem, in that unit and for each of its applications.
-_PRODUCTS_PER_MODE, _SAVING = 300, 0.25
+# Fewer problems than this never repay even counting the eigenvalues.
+_FEWEST_PROBLEMS = 3
+# The time of rFOM for each application, with its vector work, over that of the polynomial, which is partly in single
+# precision. And its applications on a first problem, over those of a polynomial that has no modes.
+_RFOM_TIME, _RFOM_PRODUCTS = 1.4, 1.0
 _FAILURES = 2
+# The modes among which tiny ones are sought at each try.
+_TINY_COUNTS = (5, 20, 80)
 
 
 def lower_ends(highest_mode: float, top: float) -> list[float]:
@@ -18,7 +22,7 @@ def lower_ends(highest_mode: float, top: float) -> list[float]:
 class Stage(enum.Enum):
     WAITING = "rFOM solves the problems, and their cost is added up"
     DEFLATING = "the modes have been found"
-    GIVEN_UP = "they failed too often, as when an eigenvalue is multiple"
+    GIVEN_UP = "none were found, or they failed too often, as when an eigenvalue is multiple"
 
 
 class DeflationPolicy:
@@ -29,15 +33,27 @@ class DeflationPolicy:
 
     def matrix_changed(self) -> None:
         self.stage, self._done, self._latest, self._failures = Stage.WAITING, 0, 0, 0
+        self._tiny_counts = iter(_TINY_COUNTS)
 
     @property
     def may_search(self) -> bool:
         return self.stage is Stage.WAITING
 
-    def pays(self, search: Search, remaining: int | None) -> bool:
-        """Whether to search now, with so many problems to come. If that is not known, as many again are expected."""
-        saved = _SAVING * self._latest * (self._done if remaining is None else remaining)
-        return self.may_search and saved > _PRODUCTS_PER_MODE * search.count
+    def problems_to_weigh(self, remaining: int | None) -> int:
+        """Those to come, or if that is not known as many as there have been. 0 if a search is out of the question."""
+        problems = self._done if remaining is None else remaining
+        return problems if self.may_search and problems >= _FEWEST_PROBLEMS else 0
+
+    def pays(self, search: Search, work: Workload, density: Density) -> bool:
+        each = self._latest or _RFOM_PRODUCTS * work.cost(0, density.level(1)) / work.signs
+        return search.cost_with([work]) < _RFOM_TIME * each * work.signs
+
+    def next_tiny_count(self, most: int) -> int:
+        """For another search for tiny modes, or 0 if there is to be none."""
+        count = next(self._tiny_counts, 0)
+        if count >= most:
+            self._tiny_counts = iter(())
+        return min(count, most) if most > 1 else 0
 
     def note_rfom(self, products: int) -> None:
         """The applications of Q in the steps of a problem."""
@@ -49,8 +65,8 @@ class DeflationPolicy:
         self.stage = Stage.GIVEN_UP if self._failures >= _FAILURES else Stage.DEFLATING
         return self.stage is Stage.DEFLATING
 
-    def note_found(self) -> None:
-        self.stage = Stage.DEFLATING
+    def note_found(self, *, any_: bool = True) -> None:
+        self.stage, self._failures = (Stage.DEFLATING, self._failures) if any_ else (Stage.GIVEN_UP, _FAILURES)
 
     def export(self) -> list[int]:
         return [self._done, self._latest, self._failures]

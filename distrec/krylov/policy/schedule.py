@@ -23,6 +23,8 @@ _FIRST_LOOK = 64
 _SUDDEN_GROWTH = 1.25
 # C has drifted once its rounding errors take this share of the tolerance, and this share of all rounding errors.
 _DRIFT_OF_TOLERANCE, _DRIFT_OF_ROUNDING = 0.03, 0.3
+# The recycled space of GMRES has to grow by this share for each factor e in the residual, measured over so many.
+_WORTHY_GROWTH, _UPDATE_WINDOW = 0.02, 5
 
 
 def gmres_has_stalled(before: float, after: float) -> bool:
@@ -132,3 +134,21 @@ class _Forecast:
             needed = j if error <= tolerance else math.inf
         self.next_test = max(j + 1, math.ceil(min(needed, self._growth * j)))
         return needed
+
+
+class GmresUpdates:
+    """Whether GMRES still updates its recycled space, which may cost as much as a cycle.
+
+    Isolated eigenvalues are soon found. In overlap solves, where the rest lie densely, further updates were measured to
+    do harm: the steps of a solve rose again, from 41 to the 60 that it takes with no recycled space.
+    """
+
+    def __init__(self) -> None:
+        self.go_on, self._captured, self._progress = True, 0.0, 0.0
+
+    def note(self, captured: float, reduction: float) -> None:
+        """After an update, with the sum of the inverse moduli of the harmonic Ritz values, and the cycle's gain."""
+        self._progress += math.log(max(reduction, 1))
+        if self._progress >= _UPDATE_WINDOW:
+            self.go_on = captured > self._captured * math.exp(min(_WORTHY_GROWTH * self._progress, 1))
+            self._captured, self._progress = captured, 0

@@ -1,28 +1,75 @@
-"""How to look for eigenpairs: how many low modes, with which filter, and for how long."""
+"""How to look for eigenpairs: how many low modes, with which filter, and for how long.
 
+A *level* is the modulus of an eigenvalue of Q relative to the largest. A polynomial for the sign function gains a
+factor e in 1/level applications of Q, where the level is that of the lowest eigenvalue which the modes leave to it.
+All costs here are in such applications.
+"""
+
+import bisect
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from distrec.krylov.policy.memory import SMALLEST_BASIS
 
-# The modes of an 8^4 lattice, which has this many rows. Their number grows with the fourth root of the rows: more
-# would speed up each problem further, but cost more to find than a sequence of usual length saves.
-_MODES, _ROWS = 32, 49152
-# Measured on thermalised fields: the eigenvalue below which there are some more than those, relative to the largest.
-_CUT, _HIGHEST_CUT = 0.1, 0.7
-# The fewest eigenvalues below the cut for each wanted one, and the steps to count them, times the relative cut.
-_BELOW_CUT, _COUNTING = 5, 6
-# The filter's degree times its relative cut. Less would need more orthogonalisation, and more would waste products.
+# The filter damps from the cut on. That has so many eigenvalues below it for each mode, and is so far above the last.
+_BELOW_CUT, _ABOVE_MODES, _HIGHEST_CUT = 4, 1.3, 0.7
+# The filter's degree times its cut. Less would need more orthogonalisation, and more would waste products.
 _SHARPNESS = 2
 # Near the ends of its interval, the filter grows fastest off the real axis. For a complex spectrum they move by this.
 _COMPLEX_TOP, _COMPLEX_CUT = 1.1, 1.5
+# The room above the largest Ritz value of Q* Q.
+_TOP_MARGIN = 1.01
+# The tolerance of modes that only serve a preconditioner, and the least residual that rounding allows any mode.
+ROUGH_TOLERANCE, LEAST_RESIDUAL = 0.03, 1e-13
+# An eigenvalue below this share of their root mean square may be why rounding keeps a result from its tolerance.
+TINY = 0.01
+# The census takes this many steps times the cut, within these limits.
+_COUNTING, FIRST_CENSUS, _LONGEST_CENSUS = 6, 30, 1500
 # The filter is at most 1 on what it damps. If a wanted value is below this after so many cycles, the cut rises.
-_STANDS_OUT, _PATIENCE, WIDENING = 1.2, 7, 1.5
-_SPARE_VECTORS, _MOST_CYCLES = 12, 60
-# For the top of the spectrum: the vectors, the most steps, and the room left above the largest Ritz value.
-TOP_BASIS, MOST_TOP_STEPS, TOP_MARGIN = 11, 65, 0.01
+_STANDS_OUT, _PATIENCE, WIDENING = 1.2, 3, 1.5
+_SPARE_VECTORS = 12
+# Measured on thermalised fields, thin and smeared: a search takes so many products with its filter for each mode, and
+# for each factor e. One that needs this multiple of them has stagnated.
+_STEPS_PER_MODE, _STEPS_PER_GAIN, _OVERRUN = 3.0, 1.2, 3
+# The passes over a vector that take as long as one application.
+_PASSES = 8
+_FEWEST_MODES, _MOST_MODES, _NEARLY = 4, 256, 1.03
+# Sequences on thin links of 8^4, which has this many rows, take about so many modes.
+_USUAL_MODES, _USUAL_ROWS = 16, 49152
 # For the leftmost eigenvalue: the vectors, and the most steps.
 LEFTMOST_BASIS, MOST_LEFTMOST_STEPS = 30, 45000
+
+
+class Density(NamedTuple):
+    """There are about `counts[i]` eigenvalues with a modulus below `moduli[i]`."""
+
+    moduli: Sequence[float]
+    counts: Sequence[float]
+
+    @property
+    def top(self) -> float:
+        """A little more than the largest eigenvalue of Q^2."""
+        return _TOP_MARGIN * self.moduli[-1] ** 2
+
+    def level(self, count: float) -> float:
+        """Counts grow steeply from one modulus to the next, so their logarithms are interpolated."""
+        i = min(bisect.bisect(self.counts, count), len(self.counts) - 1)
+        modulus, below = self.moduli[i], max(self.counts[i - 1], 1e-3)
+        if i and count < self.counts[i]:
+            modulus -= (modulus - self.moduli[i - 1]) * math.log(self.counts[i] / count, self.counts[i] / below)
+        return max(modulus / self.moduli[-1], 1e-6)
+
+
+class Workload(NamedTuple):
+    """The sign functions that modes would serve."""
+
+    signs: float
+    error: float  # that of each
+
+    def cost(self, count: int, level: float) -> float:
+        return self.signs * (math.log(2 / self.error) / level + 2 * count / _PASSES)
 
 
 @dataclass(frozen=True)
@@ -31,27 +78,77 @@ class Search:
 
     count: int
     vectors: int  # those of its basis
-    cut: float  # the eigenvalue of Q, relative to its largest, from which on the filter damps at first
+    top: float
+    level: float  # that of the last mode, as far as it can be foretold
+    cut: float  # the level from which on the filter damps at first
     tolerance: float  # for the residuals, relative to the filter's eigenvalues
-    most_steps: int
+    most_steps: int = 0
 
     @classmethod
-    def of(cls, count: int, rows: int, tolerance: float, most_steps: int | None = None) -> "Search":
-        basis, cut = 3 * count // 2 + _SPARE_VECTORS, _CUT * (count / _MODES * _ROWS / rows) ** 0.25
-        return cls(count, basis + 1, cut, tolerance, most_steps or basis + _MOST_CYCLES * (basis - count) // 2)
+    def of(cls, count: int, density: Density, tolerance: float) -> "Search":
+        level = density.level(count)
+        cut = min(max(density.level(_BELOW_CUT * count + _SPARE_VECTORS), _ABOVE_MODES * level), _HIGHEST_CUT)
+        search = cls(count, basis_for(count), density.top, level, cut, tolerance)
+        return replace(search, most_steps=math.ceil(_OVERRUN * search.likely_steps))
 
     @property
-    def census(self) -> tuple[int, int]:
-        """The eigenvalues that should lie below the cut, and the steps of Lanczos in which to count them."""
-        return _BELOW_CUT * self.count, math.ceil(_COUNTING / self.cut)
+    def likely_steps(self) -> float:
+        return max(_STEPS_PER_MODE * self.count - _STEPS_PER_GAIN * math.log(self.tolerance), self.vectors)
+
+    @property
+    def cost(self) -> float:
+        """A step is a product with the filter, and four passes over most of the basis."""
+        return self.likely_steps * (2 * _SHARPNESS / self.cut + 3 * self.vectors / _PASSES)
+
+    def cost_with(self, work: Sequence[Workload]) -> float:
+        return self.cost + sum(each.cost(self.count, self.level) for each in work)
 
 
-def plan_search(rows: int, room: int, tolerance: float) -> Search | None:
-    """For a matrix of this order, within `room` vectors and beside a small basis. None if no mode fits."""
-    count = min(
-        round(_MODES * (rows / _ROWS) ** 0.25), rows // 48, (room - SMALLEST_BASIS - _SPARE_VECTORS - 1) * 2 // 3
-    )
-    return Search.of(count, rows, tolerance) if count > 0 else None
+def basis_for(count: int) -> int:
+    return 3 * count // 2 + _SPARE_VECTORS + 1
+
+
+def complete_basis(count: int) -> int:
+    """For a search that may miss no mode."""
+    return 2 * count + 2 * _SPARE_VECTORS
+
+
+def counts_to_try(count: int, rows: int, *, hermitian: bool) -> list[int]:
+    """With a complex spectrum, a mode of a larger modulus may dominate over a wanted one. So more are sought."""
+    first, more = count if hermitian else count + count // 4 + 2, count // 2 + 4
+    return [first, *(n for n in (first + more, first + 3 * more, first + 8 * more) if complete_basis(n) < rows)]
+
+
+def filter_tolerance(rtol: float) -> float:
+    """For a residual of the filter, from which one of Q within rtol is likely to follow."""
+    return max(rtol / 100, 1e-14)
+
+
+def most_tiny_steps(count: int) -> int:
+    return 200 * count
+
+
+def most_modes(rows: int, room: int) -> int:
+    """For a matrix of this order, within `room` vectors and beside a small basis. It is 0 if none fits."""
+    return max(0, min(_MOST_MODES, rows // 48, (room - SMALLEST_BASIS - _SPARE_VECTORS - 1) * 2 // 3))
+
+
+def likely_modes(rows: int, room: int) -> int:
+    """A guess for a plan, which cannot know the spectrum."""
+    return min(round(_USUAL_MODES * (rows / _USUAL_ROWS) ** 0.25), most_modes(rows, room))
+
+
+def cheapest_search(density: Density, work: Sequence[Workload], tolerance: float, most: int) -> Search:
+    """The one after which this work is done soonest, or a smaller one that is nearly as good."""
+    counts = sorted({min(round(_FEWEST_MODES * 2 ** (i / 3)), most) for i in range(19)})
+    searches = [Search.of(count, density, tolerance) for count in counts]
+    least = min(search.cost_with(work) for search in searches)
+    return next(search for search in searches if search.cost_with(work) <= _NEARLY * least)
+
+
+def census_steps(taken: int, search: Search) -> int:
+    """The steps of Lanczos to go on to, if this search would be chosen after those taken."""
+    return min(math.ceil(_COUNTING / search.cut), 3 * taken // 2, _LONGEST_CENSUS)
 
 
 def filter_for(top: float, cut: float, *, hermitian: bool) -> tuple[float, float, int]:
@@ -59,6 +156,11 @@ def filter_for(top: float, cut: float, *, hermitian: bool) -> tuple[float, float
     top, cut = (top, cut) if hermitian else (_COMPLEX_TOP * top, _COMPLEX_CUT * cut)
     cut = min(cut, _HIGHEST_CUT)
     return cut**2 * top, top, math.ceil(_SHARPNESS / cut)
+
+
+def cut_above(level: float) -> float:
+    """For a filter that sharpens modes up to this level."""
+    return _ABOVE_MODES * level
 
 
 def cut_is_too_low(cut: float, cycles: int, weakest: float) -> bool:

@@ -70,7 +70,10 @@ class Solver:
             for b, scale in units:
                 remaining = max((self._count or 0) * len(vectors) - self._solved, 0) or None
                 with self._account.charging(A.comm, A):
-                    result = next(found, None) or self._solve(A, b, budget, remaining) if scale else self._zero(b)
+                    try:
+                        result = next(found, None) or self._solve(A, b, budget, remaining) if scale else self._zero(b)
+                    except OutsideDomain as violation:
+                        raise InputError(self.f.explain(violation)) from None
                     result, self._solved = rescaled(A.comm, result, scale), self._solved + 1
                 results.append(self._account.settle(result))
         return results
@@ -123,16 +126,16 @@ class Solver:
 
     def _solve(self, A: Operator, b: Array, budget: ErrorBudget, remaining: int | None) -> Result:
         """For |b| = 1, with so many problems to come on this matrix if that is known."""
-        problem, last, Q = self._transform(A), remaining == 1, A.compiled() if self._workspace.allows_single else None
-        single = InSingle(Q, lambda rough: self._transform(rough).B, self._single_error) if Q else None
+        problem, last = self._transform(A), remaining == 1
         try:
-            try:
-                return recycled_fom(self._shared, replace(problem, single=single), b, budget, last=last)
-            except TooRough:
-                self._policy.recycling.distrust_single()
-                return recycled_fom(self._shared, problem, b, budget, last=last)
-        except OutsideDomain as violation:
-            raise InputError(self.f.explain(violation)) from None
+            return recycled_fom(self._shared, replace(problem, single=self._in_single(A)), b, budget, last=last)
+        except TooRough:
+            self._policy.recycling.distrust_single()
+            return recycled_fom(self._shared, problem, b, budget, last=last)
+
+    def _in_single(self, A: Operator) -> InSingle | None:
+        Q = A.compiled() if self._workspace.allows_single else None
+        return InSingle(Q, lambda rough: self._transform(rough).B, self._single_error) if Q else None
 
     def _solve_together(self, A: Operator, B: list[Array], budget: ErrorBudget) -> Sequence[Result | None]:
         """The results that can be had for less from all these unit vectors at once."""

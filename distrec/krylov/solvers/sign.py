@@ -1,61 +1,65 @@
 """sign(A) b: by recycled FOM on A^2, or in a long sequence on a Hermitian stencil from low modes and a polynomial."""
 
+import functools
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.launch import one_lapack_thread
-from distrec.krylov.algebra import Compiled, Composed, Operator, Square, Stage
-from distrec.krylov.deflation import LowModes, ModeSearch, deflated_sign
+from distrec.krylov.algebra import Compiled, Composed, InSingle, Operator, Square, Stage, norm
+from distrec.krylov.deflation import LowModes, ModeSearch, TinyModes, census, deflated_sign
 from distrec.krylov.error_budget import DeflatedBudget, ErrorBudget
-from distrec.krylov.functions import Power, Sign
-from distrec.krylov.policy import Search, plan_search
+from distrec.krylov.functions import OutsideDomain, Power, Sign
+from distrec.krylov.policy import search as searching
 from distrec.krylov.policy.memory import SMALLEST_BASIS
-from distrec.krylov.result import Result
+from distrec.krylov.policy.search import Density, Search, Workload
+from distrec.krylov.result import ROUNDING_EXCEEDS, Result
 from distrec.krylov.rfom import Transform
 from distrec.krylov.settings import Settings
 from distrec.krylov.snapshot import Part, Snapshot
 from distrec.krylov.solvers.preconditioned import PreconditionedSolver
 
+Method = Callable[[Array, ErrorBudget], Result]
+
 
 class SignSolver(PreconditionedSolver):
-    """Low modes take over from U, once they have been found."""
+    """Low modes take over from U, once they have been found. Tiny modes are split off before either is used."""
 
     _modes: LowModes | None
+    _tiny: TinyModes | None
+    _density: Density | None
 
     @classmethod
     def for_settings(cls, settings: Settings, count: int | None = None) -> "SignSolver":
         return cls(Sign(), settings, count=count)
 
-    def serve_outer_solver(self, systems: int) -> None:
-        """Leave memory for one with so many linear systems, and expect any number of problems from it."""
-        self._workspace.nested, self._count = systems, None
+    def serve_outer_solver(self, systems: int, signs: int | None = None) -> None:
+        """Leave memory for one with so many linear systems, and expect about so many problems for each matrix."""
+        self._workspace.nested, self._count = systems, signs
 
     def outer_room(self, Q: Operator) -> tuple[int, bool]:
         """The steps that a cycle of each of those systems may have, and whether single precision fits."""
         return self._workspace.prepare(Q, Q.dtype, self._recycler.held_bytes).outer, self._workspace.allows_single
 
-    def low_modes(self, Q: Operator, rtol: float) -> LowModes | None:
+    def low_modes(self, Q: Compiled, rtol: float, work: Sequence[Workload]) -> LowModes | None:
         """The solver's own, for sign(Q) b to this tolerance. They are found now if need be, and if it can use any."""
         with one_lapack_thread():
             self._adopt(Q, Q.dtype)
-            if (search := self._search(Q, rtol)) and self._policy.deflation.may_search:
-                self._find(Q, search)
+            if self._may_deflate(Q) and self._policy.deflation.may_search and (plan := self._plan(Q, rtol, work)):
+                self._find(Q, plan)
         return self._modes
 
-    def rough_modes(self, Q: Compiled, rough: Compiled, rtol: float, tolerance: float) -> LowModes | None:
-        """Modes for the caller to own, in the precision of `rough`.
-
-        They are a copy of the solver's own for `rtol`. If it has none, they are found to `tolerance`, and seed its U.
-        """
-        if accurate := self.low_modes(Q, rtol):
+    def rough_modes(self, Q: Compiled, rough: Compiled, rtol: float, work: Sequence[Workload]) -> LowModes | None:
+        """Modes for the caller to own, in the precision of `rough`: a copy of the solver's own, or else rough ones."""
+        if accurate := self.low_modes(Q, rtol, work):
             return LowModes.restored(rough, accurate.stored())
-        if not (search := plan_search(Q.global_size, self._workspace.room(rough.dtype) // 2, tolerance)):
+        if not (plan := self._cheapest(Q, searching.ROUGH_TOLERANCE, work, self._workspace.room(rough.dtype) // 2)):
             return None
-        modes = ModeSearch(rough, search, self._workspace.in_place_of_basis(rough, search.vectors)).run(search.count)
-        modes = replace(modes, vectors=modes.vectors.copy())  # so that the rest of the search's storage is freed
-        if (k := self._workspace.allowance.recycled) and not (self._recycler.space or self._recycler.has_given):
-            self.give(modes.lowest(rough, k))
-        return modes
+        modes = ModeSearch(rough, plan, self._workspace.in_place_of_basis(rough, plan.vectors)).run(plan.count)
+        return replace(modes, vectors=modes.vectors.copy())  # so that the rest of the search's storage is freed
 
     def _argument(self, A: Operator) -> Operator:
         return Square(A)
@@ -67,34 +71,94 @@ class SignSolver(PreconditionedSolver):
         in b, and so the error estimate cannot overlook one.
         """
         half = [*(self._q.stages(Square(A)) if self._q else []), Stage(A)]
-        problem = Transform(Composed(half + half), Power(-0.5), q=self._q)
+        B = Composed(half + half)
+        problem = Transform(self._tiny.lifted(B) if self._tiny else B, Power(-0.5), q=self._q)
         return (
             replace(problem, before=Composed(half)) if self.settings.steps else replace(problem, after=Composed(half))
         )
 
+    def _in_single(self, A: Operator) -> InSingle | None:
+        return None if self._tiny else super()._in_single(A)
+
     def _solve(self, A: Operator, b: Array, budget: ErrorBudget, remaining: int | None) -> Result:
-        policy, deflated, Q = self._policy.deflation, DeflatedBudget(budget.rtol), A.compiled()
-        if Q and not self._recycler.has_given:
-            if (search := self._search(Q, budget.rtol)) and policy.pays(search, remaining):
-                self._find(Q, search)
-            if self._modes and self._modes.interval.steps_for(deflated.reduction(1)) <= self.settings.max_steps:
-                self._modes.vectors.comm = Q.comm  # each call may bring its own
-                result = deflated_sign(Q, self._modes, b, deflated, single=self.settings.allows_single)
-                if not policy.keeps_modes(converged=bool(result.converged)):
-                    self._keep(None, 0)
-                if result.converged:
-                    return result
-        return super()._solve(A, b, budget.before_a_product(), remaining)
+        """From the modes if they are known or pay, and by rFOM if that does not do. The better result counts."""
+        Q, results = A.compiled(), []
+        if Q and not self._recycler.has_given and (modes := self._modes_for(Q, budget.rtol, remaining)):
+            results.append(self._best_effort(A, b, budget, functools.partial(self._deflated, Q, modes)))
+            if not self._policy.deflation.keeps_modes(converged=bool(results[0].converged)):
+                self._keep(None, 0)
+            if results[0].converged:
+                return results[0]
+        results.append(self._best_effort(A, b, budget, functools.partial(self._by_rfom, A, remaining)))
+        return min(reversed(results), key=lambda result: result.error_estimate)
+
+    def _deflated(self, Q: Compiled, modes: LowModes, b: Array, budget: ErrorBudget) -> Result:
+        return deflated_sign(Q, modes, b, DeflatedBudget(budget.rtol), single=self.settings.allows_single)
+
+    def _by_rfom(self, A: Operator, remaining: int | None, b: Array, budget: ErrorBudget) -> Result:
+        result = super()._solve(A, b, budget.before_a_product(), remaining)
+        return replace(result, error_estimate=result.error_estimate + self._tiny.leak) if self._tiny else result
+
+    def _best_effort(self, A: Operator, b: Array, budget: ErrorBudget, method: Method) -> Result:
+        """If tiny eigenvalues seem to be why the method fails, split them off and try again."""
+        best = None
+        while True:
+            try:
+                result = self._beside_tiny_modes(A, b, budget, method)
+            except OutsideDomain:
+                if self._finds_tiny_modes(A, 0, 1):
+                    continue
+                raise
+            best = best if best and best.error_estimate < result.error_estimate else result
+            if best.converged is not False or result.reason != ROUNDING_EXCEEDS:
+                return best
+            if not self._finds_tiny_modes(A, min(map(abs, result.ritz_values)) ** 0.5, best.error_estimate):
+                return best
+
+    def _beside_tiny_modes(self, A: Operator, b: Array, budget: ErrorBudget, method: Method) -> Result:
+        if not (tiny := self._tiny):
+            return method(b, budget)
+        tiny.R.comm = tiny.L.comm = A.comm  # each call may bring its own
+        c, rest = tiny.split(b)
+        length = norm(A.comm, rest)
+        inner = ErrorBudget.of(self.f, self.settings, budget.for_a_part(length), A.global_size)
+        result = method(rest / length, inner) if length else Result(rest)
+        x = length * result.x + tiny.R @ (tiny.signs * c)
+        error = length * norm(A.comm, result.x) * result.error_estimate + float(np.abs(c) @ tiny.errors)
+        error = A.comm.agree(error / norm(A.comm, x))
+        reason = "converged" if error <= budget.rtol else ROUNDING_EXCEEDS if result.converged else result.reason
+        return replace(result, x=x, converged=error <= budget.rtol, reason=reason, error_estimate=error)
+
+    def _finds_tiny_modes(self, A: Operator, smallest: float, error: float) -> bool:
+        """Whether there are now more than before, after a result with this error and this least eigenvalue."""
+        Q, policy = A.compiled(), self._policy.deflation
+        if self.settings.steps or not (Q and Q.adjoint() and self._fingerprint):
+            return False
+        below = searching.TINY * norm(Q.comm, self._fingerprint.image) / math.sqrt(Q.global_size)
+        if not Q.comm.agree(max(smallest, self._tiny.beyond if self._tiny else 0) < below):
+            return False
+        if not (count := policy.next_tiny_count(searching.most_modes(4 * Q.global_size, self._workspace.room() // 2))):
+            return False
+        with Q.comm.stopwatch("recycling"):
+            tiny = TinyModes.find(Q, count, below, functools.partial(self._workspace.in_place_of_basis, Q))
+        if not (tiny and max(tiny.leak, *tiny.errors / math.sqrt(Q.global_size)) < error):
+            return False
+        self._tiny = tiny
+        self._keep(self._modes, self._storage)
+        self._recycler.drop()
+        self._policy.recycling.start_afresh()
+        return True
 
     def _forget_matrix(self) -> None:
         super()._forget_matrix()
+        self._tiny = self._density = None
         self._keep(None, 0)
 
     def _completed(self, snapshot: Snapshot) -> Snapshot:
+        """Tiny modes are not stored, and without them C has to be formed anew."""
         parts = {"deflation": Part({"record": self._policy.deflation.export()})}
-        return replace(
-            super()._completed(snapshot), parts=parts | ({"modes": self._modes.stored()} if self._modes else {})
-        )
+        parts |= {"modes": self._modes.stored()} if self._modes else {}
+        return replace(super()._completed(snapshot), parts=parts, stale=snapshot.stale or bool(self._tiny))
 
     def _resume(self, A: Operator, snapshot: Snapshot) -> None:
         super()._resume(A, snapshot)
@@ -104,24 +168,48 @@ class SignSolver(PreconditionedSolver):
             self._workspace.cede(held := len(parts["modes"].vectors))
             fits = self._workspace.prepare(A, A.dtype, self._recycler.held_bytes).basis >= held + SMALLEST_BASIS
             self._keep(LowModes.restored(Q, parts["modes"]) if fits else None, held * fits)
+            if fits:
+                self._policy.deflation.note_found()
 
-    def _may_deflate(self, Q: Operator) -> bool:
-        return bool(Q.compiled() and Q.hermitian and self.settings.leaves_method_open)
+    def _may_deflate(self, Q: Compiled) -> bool:
+        return Q.hermitian and self.settings.leaves_method_open
 
-    def _search(self, Q: Operator, rtol: float) -> Search | None:
-        tolerance = DeflatedBudget(min(rtol, self.settings.rtol)).modes
-        return plan_search(Q.global_size, self._workspace.room(), tolerance) if self._may_deflate(Q) else None
+    def _modes_for(self, Q: Compiled, rtol: float, remaining: int | None) -> LowModes | None:
+        """The modes, if they can serve this problem. They are found now if the problems to come repay that."""
+        policy = self._policy.deflation
+        if self._may_deflate(Q) and (problems := policy.problems_to_weigh(remaining)):
+            work = Workload(problems, rtol)
+            plan = self._plan(Q, rtol, [work])
+            if plan and self._density and Q.comm.agree(policy.pays(plan, work, self._density)):
+                self._find(Q, plan)
+        if (
+            not self._modes
+            or self._modes.interval.steps_for(DeflatedBudget(rtol).reduction(1)) > self.settings.max_steps
+        ):
+            return None
+        self._modes.vectors.comm = Q.comm  # each call may bring its own
+        return self._modes
 
-    def _find(self, Q: Operator, search: Search) -> None:
+    def _plan(self, Q: Compiled, rtol: float, work: Sequence[Workload]) -> Search | None:
+        return self._cheapest(Q, DeflatedBudget(min(rtol, self.settings.rtol)).modes, work, self._workspace.room())
+
+    def _cheapest(self, Q: Compiled, tolerance: float, work: Sequence[Workload], room: int) -> Search | None:
+        if not (most := searching.most_modes(Q.global_size, room)):
+            return None
+        choose = functools.partial(searching.cheapest_search, work=work, tolerance=tolerance, most=most)
+        self._density = self._density or census((self._workspace.allows_single and Q.single()) or Q, choose)
+        return Q.comm.agree(choose(self._density))
+
+    def _find(self, Q: Operator, plan: Search) -> None:
         self._recycler.drop()
         with Q.comm.stopwatch("recycling"):
-            storage = self._workspace.in_place_of_basis(Q, search.vectors)
-            self._keep(ModeSearch(Q, search, storage).run(search.count), search.vectors)
+            search = ModeSearch(Q, plan, self._workspace.in_place_of_basis(Q, plan.vectors))
+            modes = search.run(plan.count)
+        self._keep(modes if search.found else None, plan.vectors * bool(search.found))
+        self._policy.deflation.note_found(any_=bool(search.found))
 
     def _keep(self, modes: LowModes | None, vectors: int) -> None:
         """These modes, whose storage has so many vectors."""
-        self._modes = modes
-        self._workspace.cede(vectors)
-        if modes:
-            self._policy.deflation.note_found()
-            self._recycler.revision += 1
+        self._modes, self._storage = modes, vectors
+        self._workspace.cede(vectors + (self._tiny.vector_count if self._tiny else 0))
+        self._recycler.revision += bool(modes)

@@ -22,9 +22,10 @@ class Engine:
         self._halo = Halo(block, self.stencil(0, gamma5=False).face_bytes()) if block.comm.size > 1 else None
         self._parts = min(_MOST_PARTS, math.ceil(block.volume / _FEWEST_SITES))
 
-    def stencil(self, mass: float, *, gamma5: bool) -> _stencil.Stencil:
+    def stencil(self, mass: float, *, gamma5: bool, mirrored: bool = False) -> _stencil.Stencil:
+        """If `mirrored`, it is for minus mu."""
         split, stream = [ranks > 1 for ranks in self.block.grid], self.block.volume >= _STREAMING_SITES
-        return self.links.stencil(split, mass, self._mu, gamma5=gamma5, stream=stream)
+        return self.links.stencil(split, mass, -self._mu if mirrored else self._mu, gamma5=gamma5, stream=stream)
 
     def run(
         self,

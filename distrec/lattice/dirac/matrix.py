@@ -18,12 +18,12 @@ COST = 8.0
 class DiracMatrix(Compiled):
     """On vectors in the order of its engine's lanes. All methods are collective."""
 
-    def __init__(self, hopping: Hopping, engine: Engine, mass: float, form: str) -> None:
+    def __init__(self, hopping: Hopping, engine: Engine, mass: float, form: str, mirrored: bool = False) -> None:
         self._hopping, self._engine, self.mass, self._form = hopping, engine, mass, form
         self.comm, self.dtype = engine.block.comm, engine.dtype
         self.size, self.global_size = 12 * engine.block.volume, 12 * engine.block.global_volume
         self.hermitian, self.cost = form != "D" and hopping.mu == 0, COST * (2 if form == "Q2" else 1)
-        self._stencil = engine.stencil(mass, gamma5=form != "D")
+        self._stencil, self._mirrored = engine.stencil(mass, gamma5=form != "D", mirrored=mirrored), mirrored
         self._halfway = aligned_empty((self.size,), self.dtype) if form == "Q2" else None
 
     @property
@@ -52,11 +52,17 @@ class DiracMatrix(Compiled):
 
     def single(self) -> "DiracMatrix | None":
         engine = self._hopping.single
-        return DiracMatrix(self._hopping, engine, self.mass, self._form) if engine else None
+        return DiracMatrix(self._hopping, engine, self.mass, self._form, self._mirrored) if engine else None
 
     def at_mass(self, mass: float, form: str) -> "DiracMatrix":
         """Another matrix on the same links, in the same precision."""
-        return DiracMatrix(self._hopping, self._engine, mass, form)
+        return DiracMatrix(self._hopping, self._engine, mass, form, self._mirrored)
+
+    def adjoint(self) -> "DiracMatrix | None":
+        """That of Q is Q at minus mu."""
+        if self._form == "D":
+            return None
+        return DiracMatrix(self._hopping, self._engine, self.mass, self._form, not self._mirrored)
 
     def narrow(self, x: Array, out: Array | None = None) -> Array:
         out = aligned_empty(x.shape, self.dtype) if out is None else out

@@ -1,7 +1,10 @@
 """The choices in an overlap solve that affect only its cost. They were tuned on thermalised 12^4 and 16^4 fields."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+from distrec.krylov.deflation import Workload
 
 # The rough sign function's error for each unit of 1 - rho, since the solve amplifies it by 1/(1 - rho). For a Hermitian
 # Q it is a bound. Otherwise it is measured on a random vector, which tells too little of the worst directions.
@@ -10,8 +13,12 @@ _ROUGH_BOUND, _ROUGH_ERROR, _ROUGHEST = 0.4, 0.03, 0.03
 _POOR, _TIGHTENING = 0.15, 8
 # A rough sign with more steps than this would be no cheaper than an accurate one with relaxed tolerances.
 MOST_ROUGH_STEPS = 400
-# The tolerance of rough modes, the share of rtol that accurate ones are made for, and the critical mass's tolerance.
-MODE_TOLERANCE, MODE_SHARE, DELTA_TOLERANCE = 1e-3, 0.01, 2e-2
+# The share of rtol that accurate modes are made for, and the critical mass's tolerance.
+MODE_SHARE, DELTA_TOLERANCE = 0.01, 2e-2
+# The sources to expect if their number is not known, and the accurate and the rough signs for each factor e in a solve.
+_USUAL_SOURCES, _ACCURATE_SIGNS, _ROUGH_SIGNS = 6, 0.3, 3.5
+# The change of Q, relative to its highest mode, up to which the modes serve after 0, 1 and 2 passes of the filter.
+_DRIFTS = (0.7, 1.5, 3.0)
 # A product with a larger error than this cannot tell how good a rough solve was.
 TELLING_ERROR = 0.01
 # A rough solve aims at this share of the discrepancy between the rough and the true operator.
@@ -41,6 +48,22 @@ def share_memory(outer: int, modes: int, *, single: bool) -> Sizes:
     return Sizes(accurate, min(_CYCLE, room - 2 * recycled - 1), recycled)
 
 
+def accurate_signs(sources: int | None, systems: int, rtol: float) -> int:
+    """Those that a kernel's sources will take."""
+    return math.ceil((sources or _USUAL_SOURCES) * systems * _ACCURATE_SIGNS * math.log(1 / rtol))
+
+
+def workload(sources: int | None, rhos: Sequence[float], rtol: float, *, hermitian: bool) -> list[Workload]:
+    """Their tolerances fall from rtol to nearly 1, so the accurate signs have half its digits in the mean."""
+    accurate, error = accurate_signs(sources, len(rhos), rtol), Roughness.for_mass(max(rhos), hermitian=hermitian).error
+    return [Workload(accurate, math.sqrt(rtol)), Workload(accurate * _ROUGH_SIGNS / _ACCURATE_SIGNS, error)]
+
+
+def passes_for(drift: float, highest_mode: float) -> int | None:
+    """Those of the filter that carry modes to a kernel which has changed by so much. None if it is too far."""
+    return next((passes for passes, most in enumerate(_DRIFTS) if drift <= most * highest_mode), None)
+
+
 def outer_steps(left: int, *, rough: bool) -> int:
     """Those of the accurate GMRES, with so many of `max_outer` left. Rough steps count towards that."""
     return max(1, left // _LONGEST_ROUGH_SOLVE) if rough else left
@@ -55,9 +78,14 @@ def has_stalled(before: float, after: float) -> bool:
     return not after < 0.7 * before
 
 
-def is_hopeless(error: float, allowed: float, size: float) -> bool:
-    """Whether a product with a vector of this size has missed its tolerance by too much to go on."""
+def spoils_the_solve(error: float, allowed: float, size: float) -> bool:
+    """Whether a product with a vector of this size has missed its tolerance by too much for a restart to help."""
     return error > max(100 * allowed, 1e-9 * size)
+
+
+def is_hopeless(error: float, allowed: float, size: float) -> bool:
+    """Whether it has missed it by too much even to finish the cycle."""
+    return error > max(100 * allowed, 1e-3 * size)
 
 
 def order_of_masses(rhos: Sequence[float]) -> list[int]:

@@ -5,7 +5,6 @@ D~ is the overlap operator with a rough sign function. All of that is in single 
 No error here can reach a result, since the outer solver measures its residual with an accurate sign function.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import asdict
@@ -14,42 +13,13 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.krylov.algebra import Composed, Stage
-from distrec.krylov.bases import leftmost_eigenvalue
-from distrec.krylov.deflation import LowModes, RoughSign
+from distrec.krylov.deflation import RoughSign
 from distrec.krylov.linear import GcroDr
 from distrec.krylov.snapshot import Part
-from distrec.krylov.solvers import SignSolver
-from distrec.lattice.dirac.matrix import DiracMatrix
 from distrec.lattice.overlap import policy
+from distrec.lattice.overlap.groundwork import MODES, Groundwork
 from distrec.lattice.overlap.operator import OverlapMatrix
-from distrec.lattice.overlap.settings import OverlapSettings
 from distrec.lattice.overlap.wilson_inverse import WilsonInverse
-
-_MODES = "rough modes"
-
-
-class Groundwork:
-    """What the preconditioners for all masses on one kernel share. It owns the rough modes. Creating it is collective.
-
-    `Q` is the kernel in their precision. `stored` has what they exported, if they go on from a checkpoint.
-    """
-
-    def __init__(
-        self, kernel: DiracMatrix, sign: SignSolver, settings: OverlapSettings, systems: int, stored: dict[str, Part]
-    ) -> None:
-        sign.serve_outer_solver(systems)
-        self.outer, single = sign.outer_room(kernel)
-        self.Q, self.settings = (single and kernel.single()) or kernel, settings
-        self.modes: LowModes | None = None
-        if settings.relax and _MODES in stored:
-            self.modes = LowModes.restored(self.Q, stored[_MODES])
-        elif settings.relax:
-            self.modes = sign.rough_modes(kernel, self.Q, policy.MODE_SHARE * settings.rtol, policy.MODE_TOLERANCE)
-
-    @functools.cached_property
-    def delta(self) -> float:
-        """Minus the critical mass."""
-        return leftmost_eigenvalue(self.Q.at_mass(0, "D"), policy.DELTA_TOLERANCE, rivals=0).real
 
 
 class Preconditioner:
@@ -103,6 +73,7 @@ class Preconditioner:
     def review(self, rough_residual: float, true_residual: float) -> None:
         """Compare the residuals of the last z, and tighten the rough sign function if it is in the way."""
         if self.rough and self._roughness.tightens(rough_residual, true_residual):
+            self._shared.distrust_modes()
             self.rough = None  # so that its vectors are freed first
             self.rough = self._rough_solver()
 
@@ -111,7 +82,7 @@ class Preconditioner:
         if not (modes and self.rough):
             return {}
         facts, (Y, C) = {"system": self._system, "roughness": asdict(self._roughness)}, self.rough.space
-        return {_MODES: modes.stored(Q), self._name: Part(facts, [*Y, *C], Q.widen)}
+        return {MODES: modes.stored(Q), self._name: Part(facts, [*Y, *C], Q.widen)}
 
     @property
     def _system(self) -> list[object]:

@@ -18,9 +18,10 @@ from distrec.krylov.solvers import SignSolver
 from distrec.lattice.dirac.matrix import DiracMatrix
 from distrec.lattice.overlap import policy
 from distrec.lattice.overlap.budget import NestedBudget
+from distrec.lattice.overlap.groundwork import Groundwork, Heirloom
 from distrec.lattice.overlap.masses import Solutions, check_masses, rho_and_scale
 from distrec.lattice.overlap.operator import AccurateOverlap, SignFailed
-from distrec.lattice.overlap.preconditioner import Groundwork, Preconditioner
+from distrec.lattice.overlap.preconditioner import Preconditioner
 from distrec.lattice.overlap.settings import OverlapSettings, check_rho
 
 
@@ -52,11 +53,13 @@ class OverlapSolver:
     """
 
     def __init__(self, rho: float, masses: Sequence[float], settings: OverlapSettings, count: int | None) -> None:
-        self._rho, self._masses, self.settings = rho, masses, settings
+        self._rho, self._masses, self.settings, self._count = rho, masses, settings, count
         self.sign, self.account = SignSolver.for_settings(settings, count), Account()
         # The last kernel, what a checkpoint has for it until that is taken up, and a preconditioner for each mass.
         self._kernel: DiracMatrix | None = None
         self._stored, self._preconditioners = dict[str, Part](), list[Preconditioner]()
+        self._groundwork: Groundwork | None = None
+        self._heirloom = list[Heirloom]()
 
     def systems(self, Q: DiracMatrix) -> list[tuple[float, float]]:
         """For each mass, rho and the factor that turns that operator into D(m)."""
@@ -106,7 +109,9 @@ class OverlapSolver:
         return same
 
     def release_operator(self) -> None:
-        self._kernel, self._stored, self._preconditioners = None, {}, []
+        if self._groundwork:
+            self._heirloom = list(filter(None, [self._groundwork.heirloom()]))
+        self._kernel, self._groundwork, self._stored, self._preconditioners = None, None, {}, []
 
     def _turn_to(self, Q: DiracMatrix) -> None:
         if Q is not self._kernel:
@@ -116,9 +121,9 @@ class OverlapSolver:
         """Each solve starts from the best combination of the solutions before it."""
         self._turn_to(Q)
         if not self._preconditioners:
-            shared = Groundwork(Q, self.sign, self.settings, len(rhos), self._stored)
+            shared = Groundwork(Q, self.sign, self.settings, rhos, self._count, self._stored, self._heirloom)
             self._preconditioners = [Preconditioner(shared, rho, self._stored) for rho in rhos]
-            self._kernel, self._stored = Q, {}
+            self._kernel, self._groundwork, self._stored, self._heirloom = Q, shared, {}, []
         known, results = Solutions(Q.comm, b), {}
         for i in policy.order_of_masses(rhos):
             solve = _Solve(AccurateOverlap(Q, rhos[i], self.sign), self._preconditioners[i], self.settings)
@@ -140,6 +145,7 @@ class _Solve:
         self._budget, self._relax = NestedBudget(settings.rtol), settings.relax
         self._steps, self._calls, self._atol, self._residual, self._weight = 0, 0, 0.0, 1.0, 1.0
         self._rough_solve: tuple[Array, float] | None = None  # its right-hand side and residual
+        self._failure: str | None = None  # why a sign function has missed its tolerance by far
 
     def run(self, b: Array, x: Array, r: Array) -> tuple[SolveResult, Array]:
         """The result and its residual, from a guess x with about the residual r."""
@@ -155,7 +161,9 @@ class _Solve:
                 reason = f"the sign function failed: {failure}"
                 break
             trial_residual = norm(self._comm, b - image)
-            if gave_up or self._steps >= settings.max_outer:
+            if self._failure:
+                reason = f"the sign function failed: {self._failure}"
+            elif gave_up or self._steps >= settings.max_outer:
                 reason = f"stalled: {gave_up or 'it took max_outer steps'}"
             elif policy.has_stalled(bound, trial_residual + error):
                 # Near a singular operator the products' errors weigh more than relaxation allows for.
@@ -199,8 +207,10 @@ class _Solve:
         """D v to about this absolute error, and the estimate of that."""
         size, self._calls = norm(self._comm, v), self._calls + 1
         image, error = self._D.product(v, allowed / size if size else 1)
-        if not self._D.sign.result.converged and policy.is_hopeless(error, allowed, size):
-            raise SignFailed(self._D.sign.result.reason)
+        if not self._D.sign.result.converged and policy.spoils_the_solve(error, allowed, size):
+            self._failure = self._D.sign.result.reason
+            if policy.is_hopeless(error, allowed, size):
+                raise SignFailed(self._failure)
         return image, error
 
 

@@ -17,10 +17,11 @@ import numpy as np
 from distrec.arrays import Array
 from distrec.krylov.algebra import Derived, Vectors, dot, norm
 from distrec.krylov.bases import KrylovSchur, diagonalise, projected, residuals_of
+from distrec.krylov.deflation import Workload
 from distrec.krylov.solvers import SignSolver
 from distrec.lattice.dirac.matrix import DiracMatrix
 from distrec.lattice.overlap.operator import AccurateOverlap, SignFailed
-from distrec.lattice.spectrum.policy import SPARE_VECTORS
+from distrec.lattice.spectrum.policy import SPARE_VECTORS, likely_signs
 from distrec.lattice.spectrum.result import ModesResult, reason_for
 
 # The sign function's tolerance as a share of rtol, and its limits. A residual of A is one of D times |z|.
@@ -64,7 +65,7 @@ def _attempt(
     Such a pair looks like a zero mode of each chirality, or makes the two searches disagree. A few accurate products
     with the vectors that were found usually settle that.
     """
-    sign.low_modes(Q, tolerance)
+    sign.low_modes(Q, tolerance, [Workload(likely_signs(count), tolerance)])
     D = _Overlap(sign, Q, tolerance)
     try:
         # The zero modes are not known yet, so the second search is the long one.

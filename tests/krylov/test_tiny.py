@@ -1,0 +1,92 @@
+"""Kernels with an eigenvalue so near 0 that Q^2 loses it, against dense algebra."""
+
+import functools
+
+import numpy as np
+import pytest
+from support import dense_wilson, eigenpairs, gaussian, global_error, links, relative_error, times_gamma5
+
+from distrec import ConvergenceWarning, InputError, Overlap, RecycledFOM, WilsonOperator, modes, read_gauge
+from distrec.krylov.deflation import TinyModes
+
+LATTICE = (2, 2, 2, 4)
+SHAPE, U = (*LATTICE[::-1], 4, 3), links(LATTICE, 0.35, seed=2)
+
+
+@functools.cache
+def kernel(size, mu):
+    """A mass at which the lowest eigenvalue of Q has this real part, and there sign(Q) and that eigenvector."""
+
+    def lowest(mass):
+        values, vectors = eigenpairs(times_gamma5(dense_wilson(U, mass, mu)))
+        return values[i := np.argmin(np.abs(values))], vectors[:, i], values, vectors
+
+    # Q is singular where minus the mass is an eigenvalue of the massless D. A real mu moves those off the real axis.
+    roots = np.linalg.eigvals(dense_wilson(U, 0, 0))
+    mass = -roots[np.abs(roots.imag) < 1e-9].real.min()
+    slope = (lowest(mass + 1e-6)[0] - lowest(mass)[0]).real / 1e-6
+    while abs(miss := size - lowest(mass)[0].real) > 1e-13:
+        mass += miss / slope
+    _, vector, values, vectors = lowest(mass)
+    return mass, vectors * np.sign(values.real) @ np.linalg.inv(vectors), vector
+
+
+def slow(*cases):
+    return [pytest.param(*case, marks=pytest.mark.slow) for case in cases]
+
+
+def operator(size, mu):
+    return WilsonOperator(read_gauge(U), mass=kernel(size, mu)[0], mu=mu)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("size", "mu"), [(-1e-8, 0), (1e-8, 1e-7), *slow((1e-5, 0), (1e-5, 1e-4), (1e-8, 0.1))])
+@pytest.mark.parametrize("settings", [{}, {"count": 200}, {"recycle": 8}], ids=str)
+def test_sign_reaches_the_default_tolerance(comm, size, mu, settings):
+    (_, sign, mode), Q, solver = kernel(size, mu), operator(size, mu), RecycledFOM("sign", **settings)
+    for b in (*gaussian((3, *SHAPE)), mode.reshape(SHAPE)):
+        result, exact = solver.apply(Q, b[Q.block.slices]), (sign @ b.ravel()).reshape(SHAPE)
+        assert result.converged, result.reason
+        assert global_error(comm, result.x, exact[Q.block.slices]) <= max(result.error_estimate, 3e-12) <= 1e-10
+    Q.close()
+
+
+@pytest.mark.parametrize(("size", "mu"), [(1e-5, 0), *slow((-1e-8, 0), (1e-8, 1e-7))])
+def test_the_overlap_solve_reaches_it_too(size, mu):
+    b, D = gaussian(SHAPE), np.eye(np.prod(SHAPE)) + 0.9 * times_gamma5(kernel(size, mu)[1])
+    result = Overlap(0.9).solve(operator(size, mu), b)
+    assert result.converged, result.reason
+    assert relative_error(D @ result.x.ravel(), b.ravel()) < 1e-10
+
+
+def test_a_solve_whose_sign_function_falls_short_keeps_what_it_has(monkeypatch):
+    monkeypatch.setattr(TinyModes, "find", lambda *_: None)
+    b, D = gaussian(SHAPE), np.eye(np.prod(SHAPE)) + 0.9 * times_gamma5(kernel(1e-5, 0)[1])
+    with pytest.warns(ConvergenceWarning, match="the sign function failed"):
+        result = Overlap(0.9, recycle=8).solve(operator(1e-5, 0), b)
+    assert relative_error(D @ result.x.ravel(), b.ravel()) <= result.error_estimate < 1e-2
+
+
+@pytest.mark.filterwarnings("error::distrec.ConvergenceWarning")
+def test_an_eigenvalue_whose_sign_is_lost_in_rounding_gives_no_converged_result():
+    with pytest.raises((InputError, ConvergenceWarning)):
+        RecycledFOM("sign").apply(operator(0, 0), gaussian(SHAPE))
+
+
+def test_a_space_that_was_saved_beside_tiny_modes_still_serves(tmp_path):
+    Q, solvers, b = operator(1e-8, 1e-7), [RecycledFOM("sign", recycle=8) for _ in range(2)], gaussian((3, *SHAPE))
+    for each in b[:2]:
+        solvers[0].apply(Q, each)
+    solvers[0].save(tmp_path / "space")
+    solvers[1].load(tmp_path / "space", Q)
+    assert relative_error(solvers[1].apply(Q, b[2]).x.ravel(), kernel(1e-8, 1e-7)[1] @ b[2].ravel()) < 1e-10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("roughness", "mu", "count"), [(0, 0.1, 4), (5e-4, 0, 1), (5e-4, 0, 3)])
+def test_kernel_modes_of_smooth_fields_with_their_clusters(roughness, mu, count):
+    field = links((2, 2, 4, 4), roughness)
+    result = modes(WilsonOperator(read_gauge(field), mass=-1.4, mu=mu), count=count)
+    exact = np.sort(np.abs(eigenpairs(times_gamma5(dense_wilson(field, -1.4, mu)))[0]))
+    assert result.converged, result.reason
+    assert np.abs(result.eigenvalues) == pytest.approx(exact[:count], abs=1e-9)
