@@ -54,8 +54,10 @@ class GcroDr:
         return self._Y[: self._held], self._basis[: self._held]
 
     def resume(self, Y: Vectors, C: Vectors) -> None:
+        """A full space has seen a whole solve, which is about when its updates end."""
         if len(Y) <= self._k:
             self._held = len(overwrite((self._Y, Y), (self._basis, C)))
+            self._updates.go_on = len(Y) < self._k
 
     def solve(self, b: Array, rtol: float, max_steps: int, note: Callable[[float], None]) -> tuple[Array, float]:
         """x, and its relative residual. That is within rtol, unless the steps ran out or stopped helping.
