@@ -41,20 +41,23 @@ _FIELDS = {
     "quenched12": "reference/quenched12.nersc",
     "quenched16": "reference/quenched16.nersc",
 }
+# Larger fields are grown from these, since a repeated field needs far fewer sweeps than a cold start.
+_GROWN_FROM, _SWEEPS_TO_GROW = {"quenched24": "quenched12", "quenched32": "quenched16"}, 15
 CACHE, _RELEASE = ROOT / "build" / "benchmarks", "900b803"
 BLUE, GREY = "#1f6fb2", "#8a8a8a"
 
 
 def field(name: str) -> tuple[str, Path]:
     """A case's name and gauge file. Where ../shared is absent, the quickstart's field or a new one stands in."""
-    path = ROOT.parent / "shared" / _FIELDS[name]
-    if path.exists():
+    if name in _FIELDS and (path := ROOT.parent / "shared" / _FIELDS[name]).exists():
         return name, path
     if not name.startswith("quenched"):
         return "the quickstart field", QUICKSTART
     if not (path := CACHE / f"{name}.nersc").exists():
         CACHE.mkdir(parents=True, exist_ok=True)
-        python("-m", "distrec", "gauge", "generate", path, "--lattice", *[name.removeprefix("quenched")] * 4, ranks=2)
+        start = ["--start", field(_GROWN_FROM[name])[1], "--sweeps", _SWEEPS_TO_GROW] if name in _GROWN_FROM else []
+        lattice = [name.removeprefix("quenched")] * 4
+        python("-m", "distrec", "gauge", "generate", path, "--lattice", *lattice, *start, ranks=2)
     return name, path
 
 

@@ -5,6 +5,7 @@ import itertools
 import json
 import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +19,15 @@ from distrec.comm.storage.files import check_writable
 from distrec.errors import InputError, Status
 from distrec.lattice.gauge import smearing
 from distrec.lattice.gauge.field import GaugeField
-from distrec.lattice.gauge.formats import checksums, lime, nersc
+from distrec.lattice.gauge.formats import checksums, detect, lime, nersc
 from distrec.lattice.gauge.formats.description import Hints
 from distrec.lattice.gauge.heatbath import markov_chain
 from distrec.lattice.gauge.load import Loaded, load
+from distrec.lattice.gauge.sequences import grid_of_tile, tiled
 from distrec.validation import Count, Natural, Positive, validate
 
 _EXTENTS = {"type": checked(Count), "nargs": 4, "metavar": ("X", "Y", "Z", "T")}
+_DEFAULT_LATTICE = (8, 8, 8, 8)
 _SWEEPS_PER_LINE = 10
 # For each site: the links, and the copies that a sweep makes. The measured peak grows by 2800 a site.
 _HEAT_BATH_BYTES = 3000
@@ -53,9 +56,12 @@ def register(commands: Any) -> None:
 
     generate = actions.add_parser("generate", help="make a quenched field for the Wilson action, by heat bath")
     _add_output(generate)
-    generate.add_argument("--lattice", default=[8, 8, 8, 8], help="extents (default 8 8 8 8)", **_EXTENTS)
+    generate.add_argument("--lattice", help="extents (default: those of --start, or 8 8 8 8)", **_EXTENTS)
+    generate.add_argument(
+        "--start", type=Path, metavar="FILE", help="a field to begin from, repeated to fill the lattice (default: cold)"
+    )
     generate.add_argument("--beta", type=checked(Positive), default=6.0, help="inverse coupling (default 6.0)")
-    generate.add_argument("--sweeps", type=checked(Count), default=200, help="from a cold start (default 200)")
+    generate.add_argument("--sweeps", type=checked(Count), default=200, help="of the heat bath (default 200)")
     generate.add_argument("--seed", type=checked(Natural), default=1, help="of the random numbers (default 1)")
     generate.set_defaults(command=_generate)
 
@@ -141,26 +147,51 @@ def _smear(comm: Communicator, args: argparse.Namespace) -> Status:
 
 def _field_to_rewrite(comm: Communicator, args: argparse.Namespace) -> GaugeField:
     _check_output(comm, args)
-    loaded = load_file(comm, args)
-    for note in loaded.notes if comm.rank == 0 else ():
-        print(f"note: {args.file}: {note}", file=sys.stderr, flush=True)
+    return _with_notes_shown(load_file(comm, args))
+
+
+def _with_notes_shown(loaded: Loaded) -> GaugeField:
+    for note in loaded.notes if loaded.gauge.block.comm.rank == 0 else ():
+        print(f"note: {loaded.file.path}: {note}", file=sys.stderr, flush=True)
     return loaded.gauge
 
 
 def _generate(comm: Communicator, args: argparse.Namespace) -> Status:
     _check_output(comm, args)
     limit_blas_threads(comm)
-    if (needed := _HEAT_BATH_BYTES * math.prod(args.lattice) / comm.size) > default_budget(comm):
-        raise InputError(f"a {spell(args.lattice)} lattice needs {spell_bytes(needed)} on each rank. Use more nodes.")
-    chain = markov_chain(Decomposition(comm, args.lattice), args.beta, args.seed)
+    stored = comm.on_root(lambda: detect.describe(args.start, Hints())[0].lattice) if args.start else None
+    lattice = args.lattice or stored or _DEFAULT_LATTICE
+    if (needed := _HEAT_BATH_BYTES * math.prod(lattice) / comm.size) > default_budget(comm):
+        raise InputError(f"a {spell(lattice)} lattice needs {spell_bytes(needed)} on each rank. Use more nodes.")
+    block = Decomposition(comm, lattice)
+    chain = markov_chain(_repeated(args.start, stored, block) if stored else block, args.beta, args.seed)
     for sweep, gauge in enumerate(itertools.islice(chain, args.sweeps), 1):
         if sweep % _SWEEPS_PER_LINE == 0 or sweep == args.sweeps:
             plaquette = gauge.plaquette()
             if comm.rank == 0:
                 print(f"sweep {sweep} of {args.sweeps}: plaquette {plaquette:.6f}", flush=True)
-    label = f"quenched Wilson action, heat bath from a cold start, seed {args.seed}"
+    origin = f"a {spell(stored)} field" if stored else "a cold start"
+    label = f"quenched Wilson action, heat bath from {origin}, seed {args.seed}"
     _write(args, gauge, {"BETA": args.beta, "SEQUENCE_NUMBER": args.sweeps, "ENSEMBLE_LABEL": label})
     return Status.DONE
+
+
+def _repeated(path: Path, stored: Sequence[int], block: Decomposition) -> GaugeField:
+    """The field in a file with these extents, repeated to fill the lattice of `block`."""
+    for axis, extent, period in zip("xyzt", block.lattice, stored, strict=True):
+        if extent % period:
+            raise InputError(
+                f"{path} holds a {spell(stored)} field, which cannot fill a {spell(block.lattice)} lattice: in {axis}, "
+                f"{extent} is not a multiple of {period}. Give multiples in --lattice, or leave it out."
+            )
+
+    def read(readers: Communicator) -> GaugeField:
+        gauge = _with_notes_shown(load(readers, path, Hints()))
+        if gauge.lattice != tuple(stored):
+            raise InputError(f"{path}: the order of its extents is unclear. Start from a copy made by `gauge convert`.")
+        return gauge
+
+    return tiled(block.comm.among_first(math.prod(grid_of_tile(stored, block)), read), block)
 
 
 def _check_output(comm: Communicator, args: argparse.Namespace) -> None:

@@ -2,10 +2,11 @@ import itertools
 
 import numpy as np
 import pytest
-from support import QUICKSTART_FIELD, cli, plaquette
+from support import QUICKSTART_FIELD, cli, links, plaquette
 
 from distrec import read_gauge
 from distrec.comm.decomposition import Decomposition
+from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.heatbath import markov_chain
 
 
@@ -46,3 +47,45 @@ def test_generated_field_does_not_depend_on_the_ranks(serial, folder):
     alone = next(itertools.islice(markov_chain(Decomposition(serial, (2, 3, 4, 4)), 6.0, 3), 1, None))
     gauge = read_gauge(folder / "field")
     assert np.abs(gauge.links - alone.links[gauge.slices]).max() < 1e-10
+
+
+@pytest.mark.mpi
+@pytest.mark.splits
+@pytest.mark.parametrize("times", [(1, 1, 1, 1), (2, 1, 1, 3)])
+def test_a_start_is_repeated_to_fill_the_lattice(comm, serial, folder, times):
+    comm.on_root(lambda: np.save(folder / "start.npy", links((2, 3, 2, 2))))
+    lattice = ["--lattice", *np.multiply((2, 3, 2, 2), times)] * (max(times) > 1)
+    assert cli("gauge", "generate", folder / "field", "--start", folder / "start.npy", "--sweeps", 1, *lattice) == 0
+    whole = np.tile(links((2, 3, 2, 2)), (*times[::-1], 1, 1, 1))
+    alone = next(markov_chain(GaugeField(Decomposition(serial, whole.shape[3::-1]), whole), 6.0, 1))
+    gauge = read_gauge(folder / "field")
+    assert np.abs(gauge.links - alone.links[gauge.slices]).max() < 1e-10
+
+
+def test_copies_of_a_thermalised_start_stay_thermalised_and_part_ways(tmp_path):
+    options = "--start", QUICKSTART_FIELD, "--lattice", 8, 8, 8, 16, "--sweeps", 1
+    assert cli("gauge", "generate", tmp_path / "field", *options) == 0
+    U = read_gauge(tmp_path / "field").links
+    assert plaquette(U) == pytest.approx(0.594, abs=0.004)
+    assert np.abs(U[:8] - U[8:]).mean() > 0.1
+
+
+def test_a_chain_from_a_field_has_other_random_numbers_than_a_cold_one(serial):
+    block = Decomposition(serial, (2, 2, 2, 2))
+    cold, warm = (next(markov_chain(start, 6.0, 1)) for start in (block, GaugeField.unit(block)))
+    assert np.abs(cold.links - warm.links).mean() > 0.1
+
+
+def test_starts_that_cannot_be_used(tmp_path, capsys):
+    U = links((2, 2, 2, 6)).copy()
+    U[-1, ..., 3, :, :] = 0
+    np.save(tmp_path / "open.npy", U)
+    for options, cause in [
+        ((QUICKSTART_FIELD, "--lattice", 8, 12, 8, 8), "in y, 12 is not a multiple of 8"),
+        ((QUICKSTART_FIELD, "--lattice", 8, 8, 8, 4), "in t, 4 is not a multiple of 8"),
+        ((tmp_path / "absent",), "absent"),
+        ((tmp_path / "open.npy",), "cannot start from a field with an open boundary"),
+    ]:
+        assert cli("gauge", "generate", tmp_path / "field", "--start", *options) == 2
+        assert cause in capsys.readouterr().err
+    assert not (tmp_path / "field").exists()

@@ -24,15 +24,20 @@ _WEAK = 1.7
 _GRID = 2.0**-16
 
 
-def markov_chain(block: Decomposition, beta: float, seed: int) -> Iterator[GaugeField]:
-    """Yield the field after each sweep from a cold start, updated in place. Collective.
+def markov_chain(start: Decomposition | GaugeField, beta: float, seed: int) -> Iterator[GaugeField]:
+    """Yield the field after each sweep, updated in place. For a cold start, give only the block. Collective.
 
     A sweep is one heat-bath and one overrelaxation update of every link. The chain depends on the seed,
     and not on the ranks, unless a last bit tips a rounding: about once in 10^9 link updates.
     """
+    gauge, stream = (
+        (start, (seed, _digest(start))) if isinstance(start, GaugeField) else (GaugeField.unit(start), (seed,))
+    )
+    block = gauge.block
     if min(block.lattice) < 2:
         raise InputError(f"the heat bath needs at least 2 sites in each direction, not {spell(block.lattice)}.")
-    gauge = GaugeField.unit(block)
+    if not all(block.comm.gather(gauge.links.any(axis=(-2, -1)).all())):
+        raise InputError("the heat bath is periodic, and cannot start from a field with an open boundary.")
     classes, numbers = _independent_classes(block), block.site_numbers()
     for sweep in itertools.count():
         for overrelax, mu, sites in itertools.product((False, True), DIRECTIONS, classes):
@@ -44,13 +49,18 @@ def markov_chain(block: Decomposition, beta: float, seed: int) -> Iterator[Gauge
                 v = np.array([both[p, 3 + p] + both[q, 3 + q].conj(), both[p, 3 + q] - both[q, 3 + p].conj()]) / 2
                 k = np.sqrt((v.real**2 + v.imag**2).sum(axis=0))
                 c, d = v[0].conj() / k, -v[1] / k  # the inverse of v
-                key = (noise.HEAT_BATH, seed, sweep, mu, i)
+                key = (noise.HEAT_BATH, *stream, sweep, mu, i)
                 a, b = (c, d) if overrelax else _sample_su2(2 * beta * k / 3, key, numbers, sites)
                 a, b = a * c - b * d.conj(), a * d + b * c.conj()
                 both[p], both[q] = a * both[p] + b * both[q], a.conj() * both[q] - b.conj() * both[p]
             gauge.direction(mu)[sites] = both[:, :3].transpose(2, 0, 1)
         gauge.links[...] = reunitarise(np.round(gauge.links / _GRID) * _GRID)
         yield gauge
+
+
+def _digest(gauge: GaugeField) -> int:
+    """A number that tells fields apart, so that a chain does not reuse the random numbers that made its start."""
+    return sum(gauge.block.comm.gather(int(np.round(np.abs(gauge.links.real) / _GRID).sum())))
 
 
 def _independent_classes(block: Decomposition) -> list[Array]:
