@@ -25,7 +25,7 @@ test-all: test
 # The stencil's tests, on a copy of the package that clang compiles.
 test-clang: setup
 	rm -rf build/clang && mkdir -p build/clang && cp -R distrec tests jobs setup.py pyproject.toml README.md build/clang
-	$(ACTIVATE) cd build/clang && rm distrec/lattice/*/*.so && CC=clang python setup.py --quiet build_ext --inplace
+	$(ACTIVATE) cd build/clang && rm distrec/*/*/*.so && CC=clang python setup.py --quiet build_ext --inplace
 	$(ACTIVATE) cd build/clang && CC=clang python -m pytest -q -m "not mpi" tests/lattice/test_wilson.py tests/lattice/test_su3.py tests/lattice/test_smearing.py
 	$(ACTIVATE) cd build/clang && CC=clang mpirun -n 2 python -m pytest -q -m mpi --with-mpi tests/lattice/test_wilson.py
 
@@ -45,9 +45,9 @@ $(VENV)/petsc-installed:
 	scripts/make-venv.sh $(VENV)
 	touch $@
 
-$(VENV)/distrec-installed: $(VENV)/petsc-installed pyproject.toml setup.py $(wildcard distrec/lattice/*/*.c distrec/lattice/dirac/stencil/*)
+$(VENV)/distrec-installed: $(VENV)/petsc-installed pyproject.toml setup.py $(wildcard distrec/*/*/*.c distrec/lattice/dirac/stencil/*)
 	$(VENV)/bin/python -m pip install --disable-pip-version-check --quiet -c $(VENV)/constraints.txt -e '.[dev]'
 	touch $@
 
 clean:
-	rm -rf $(VENV) .pytest_cache build distrec.egg-info distrec/lattice/*/*.so
+	rm -rf $(VENV) .pytest_cache build distrec.egg-info distrec/*/*/*.so

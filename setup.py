@@ -1,4 +1,4 @@
-"""Builds the Wilson stencil and the product of links. The rest of the packaging is in pyproject.toml."""
+"""Builds the stencil, the product of links and the halo's flags. The rest of the packaging is in pyproject.toml."""
 
 from pathlib import Path
 
@@ -33,6 +33,7 @@ setup(
     ext_modules=[
         extension("distrec.lattice.dirac._stencil", list(STENCIL.glob("*.c"))),
         extension("distrec.lattice.gauge._su3", [Path("distrec/lattice/gauge/su3.c")]),
+        extension("distrec.comm.halo._flags", [Path("distrec/comm/halo/flags.c")]),
     ],
     cmdclass={"build_ext": BuildAlsoInPlace},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},

@@ -1,6 +1,7 @@
 """The ranks of a run: one process without MPI, or an MPI communicator."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
@@ -59,6 +60,18 @@ class Communicator:
         self.stopwatch = Stopwatch()
         self.heartbeat: Callable[[], None] = _nothing
         self.status: dict[str, tuple[int, float]] = {}
+
+    @functools.cached_property
+    def nodes(self) -> tuple[int, ...]:
+        """For each rank, the lowest rank on its node. Its first use is collective."""
+        if self.mpi is None or self.size == 1:
+            return (0,) * self.size
+        from mpi4py import MPI
+
+        node = self.mpi.Split_type(MPI.COMM_TYPE_SHARED, self.rank)
+        lowest = node.bcast(self.rank)
+        node.Free()
+        return tuple(self.gather(lowest))
 
     def sum(self, local: Any) -> Array:
         """The sum of an array over the ranks."""

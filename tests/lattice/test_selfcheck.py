@@ -59,9 +59,9 @@ def break_kernel(monkeypatch):
                 if self.broken and written is not None and when(self.facts | facts):
                     written[entry : entry + 1] *= 1 + (1e-11 if self.facts["bytes"] == 8 else 1e-3)
 
-            def pack(self, x, halo):
-                self.sound.pack(x, halo)
-                self.spoil("pack", halo.view(x.dtype))
+            def pack(self, x, faces):
+                self.sound.pack(x, faces)
+                self.spoil("pack", np.frombuffer(faces[0], x.dtype) if faces else None)
 
             def sweep(self, *call):
                 self.sound.sweep(*call)
@@ -162,10 +162,11 @@ def test_a_fault_at_any_one_site_of_the_real_block_is_seen(break_kernel, real_by
 @pytest.mark.mpi
 @pytest.mark.splits
 @pytest.mark.filterwarnings("ignore::distrec.errors.KernelWarning")
-def test_a_halo_that_loses_a_face_stops_all_ranks(comm, break_kernel, monkeypatch):
+@pytest.mark.parametrize("copy", range(Halo.copies))
+def test_a_halo_that_loses_a_face_in_either_buffer_stops_all_ranks(comm, break_kernel, monkeypatch, copy):
     def end(halo, original=Halo.end):
-        original(halo)
-        halo.received[: halo.received.size // 2 * (comm.rank == 0)] = 0
+        first, *others = original(halo)
+        return bytes(len(first)) if comm.rank == 0 and halo._ended % Halo.copies == copy else first, *others
 
     if comm.size == 1:
         pytest.skip("one rank has no halo")
@@ -195,7 +196,7 @@ def test_wrong_machine_code_is_caught_and_reported(tmp_path):
     """The widest path is built with an unpack that forgets the time direction."""
     shutil.copytree(ROOT / "distrec", tmp_path / "distrec", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
     stencil = tmp_path / "distrec/lattice/dirac/stencil"
-    loops, call = (stencil / "kernel.h").read_text(), "EACH(mu, 4) halo = unpack_direction"
+    loops, call = (stencil / "kernel.h").read_text(), "EACH(mu, 4) unpack_direction"
     assert call in loops
     (stencil / "broken.h").write_text(loops.replace(call, call.replace("4", "3")))
     (stencil / f"{PATHS[0]}.c").write_text((stencil / f"{PATHS[0]}.c").read_text().replace("kernel.h", "broken.h"))

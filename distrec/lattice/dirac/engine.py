@@ -10,7 +10,7 @@ from distrec.lattice.dirac.kernel import EVERY_SITE, PackedLinks
 
 # From this many sites on, a result has left the cache before it is read, and so is better not fetched into it.
 _STREAMING_SITES = 32768
-# While the halo travels, the sweep stops to let MPI work: this often, but only after so many sites.
+# While faces travel as messages, the sweep stops to let MPI work: this often, but only after so many sites.
 _MOST_PARTS, _FEWEST_SITES = 8, 2048
 
 
@@ -20,7 +20,13 @@ class Engine:
     def __init__(self, block: Decomposition, links: PackedLinks, mu: float) -> None:
         self.block, self.links, self.lanes, self.dtype, self._mu = block, links, links.lanes, links.kernel.dtype, mu
         self._halo = Halo(block, self.stencil(0, gamma5=False).face_bytes()) if block.comm.size > 1 else None
-        self._parts = min(_MOST_PARTS, math.ceil(block.volume / _FEWEST_SITES))
+        most_parts = _MOST_PARTS if self._halo and self._halo.needs_progress else 1
+        self._parts = min(most_parts, math.ceil(block.volume / _FEWEST_SITES))
+
+    @property
+    def period(self) -> int:
+        """So many runs in a row use every buffer of the halo."""
+        return self._halo.copies if self._halo else 1
 
     def stencil(self, mass: float, *, gamma5: bool) -> _stencil.Stencil:
         split, stream = [ranks > 1 for ranks in self.block.grid], self.block.volume >= _STREAMING_SITES
@@ -50,13 +56,12 @@ class Engine:
             if not halo:
                 stencil.sweep(*call, 0, 1)
                 return
-            stencil.pack(x, halo.send)
+            stencil.pack(x, halo.outgoing())
             halo.begin()
             for part in range(self._parts):
                 halo.progress()
                 stencil.sweep(*call, part, self._parts)
-            halo.end()
-            stencil.unpack(halo.received, out, alpha, parity)
+            stencil.unpack(halo.end(), out, alpha, parity)
 
     def times_field(self, stencil: _stencil.Stencil, field: Array) -> Array:
         """A times an array with the axes (t, z, y, x, spin, colour)."""

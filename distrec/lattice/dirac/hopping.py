@@ -68,9 +68,9 @@ class Hopping:
 
         def build(kernel: Kernel) -> Engine | None:
             engine = Engine(self.block, PackedLinks(kernel, lanes_for(kernel), *links()), self.mu)
+            right = [all(map(selfcheck.agree, self._image_by(engine), exact)) for _ in range(engine.period)]
             # Links that are not finite are the user's mistake, which the solver will name.
-            right = all(map(selfcheck.agree, self._image_by(engine), exact)) or not np.isfinite(exact).all()
-            if all(self.block.comm.gather(right)):
+            if all(self.block.comm.gather(all(right) or not np.isfinite(exact).all())):
                 return engine
             engine.close()
             return None

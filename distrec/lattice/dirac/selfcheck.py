@@ -64,7 +64,9 @@ def _trials(kernel: Kernel) -> Iterator[tuple[str, Array, Array]]:
             if packed is improved:
                 image, diagonal = np.add([image, diagonal], gamma5_Cx if gamma5 else Cx)
             stencil = packed.stencil([split] * 4, _MASS, _MU, gamma5=gamma5, stream=stream, tile=tile)
-            halo = aligned_empty((2 * sum(stencil.face_bytes()) // x.itemsize,), kernel.dtype)
+            sizes = [size // x.itemsize for size in stencil.face_bytes() if size for _ in range(2)]
+            halo = aligned_empty((sum(sizes),), kernel.dtype)
+            faces = tuple(np.split(halo, np.cumsum(sizes, dtype=int))[:-1])
             name = ("a halo" if split else "no halo") + " and streaming stores" * stream
             name += " and a clover term" * (packed is improved) + " and small tiles" * bool(tile)
             for term, adds_old, sums, parity in _CALLS:
@@ -73,10 +75,10 @@ def _trials(kernel: Kernel) -> Iterator[tuple[str, Array, Array]]:
                 exact = _ALPHA * (image if parity == EVERY_SITE else image - diagonal) + _GAMMA * adds_old * y
                 exact += 0 if added is None else _BETA * added
                 call = _ALPHA, _BETA, added, _GAMMA, out if adds_old else None, _WEIGHT, total if sums else None
-                stencil.pack(x, halo)
+                stencil.pack(x, faces)
                 for part in range(2):
                     stencil.sweep(x, out, *call, parity, part, 2)
-                stencil.unpack(halo, out, _ALPHA, parity)
+                stencil.unpack(faces, out, _ALPHA, parity)
                 yield name, out, exact if parity == EVERY_SITE else np.where(odd == parity, exact, y)
                 if sums:
                     yield name, total, y + _WEIGHT * x

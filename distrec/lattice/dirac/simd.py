@@ -42,7 +42,7 @@ def choose(
 def none_left(faults: list[str]) -> KernelError:
     advice = (
         "No SIMD path is left, so nothing can be computed. Build distrec with another compiler, or if one rank "
-        "alone works, with another MPI or PETSc."
+        "alone works, try DISTREC_HALO=scatter or another MPI or PETSc."
     )
     return KernelError(" ".join([*faults, advice]))
 

@@ -175,7 +175,7 @@ class WilsonOperator(Fixed):
         return rows.tocsr()[first : first + self.size]
 
     def close(self) -> None:
-        """Release the halo's PETSc objects."""
+        """Release the halo's shared memory and PETSc objects."""
         self._hopping.close()
 
     def _kernel_facts(self) -> tuple[str, list[str]]:

@@ -316,11 +316,11 @@ TARGET static void sweep(const Block *block, const Call *given, int part, int pa
 }
 
 /* Each store writes a whole register, whose unused lanes the next one overwrites. */
-INLINE char *pack_direction(const Block *b, const Vector *x, char *halo, int mu)
+INLINE void pack_direction(const Block *b, const Vector *x, const Halo *halo, int mu)
 {
-    const ptrdiff_t size = face_bytes(b, mu, sizeof(Vector)), step = sizeof(Vector) / b->cuts[mu];
-    char *forward = halo, *backward = halo + size;
-    if (size)
+    const ptrdiff_t step = sizeof(Vector) / b->cuts[mu];
+    char *forward = halo->forward[mu], *backward = halo->backward[mu];
+    if (b->split[mu])
         EACH_FACE_SITE(site, b, mu) {
             Vector h[HALF], r[HALF];
             project(h, x + site * SPINOR, mu, FORWARD);
@@ -330,13 +330,12 @@ INLINE char *pack_direction(const Block *b, const Vector *x, char *halo, int mu)
             EACH(i, HALF) *(Vector *)(backward + i * step) = moved(r[i], &b->moves[mu].pack_last);
             forward += HALF * step, backward += HALF * step;
         }
-    return halo + 2 * size;
 }
 
-TARGET static void pack(const Block *block, const void *x, void *halo)
+TARGET static void pack(const Block *block, const void *x, const Halo *halo)
 {
     const Block b = *block;
-    EACH(mu, 4) halo = pack_direction(&b, x, halo, mu);
+    EACH(mu, 4) pack_direction(&b, x, halo, mu);
 }
 
 INLINE void add_remote_hop(const Block *b, Vector *out, const Vector r[HALF], int mu, int s, double alpha)
@@ -349,11 +348,11 @@ INLINE void add_remote_hop(const Block *b, Vector *out, const Vector r[HALF], in
     EACH(i, SPINOR) out[i] += sum[i] * (i < HALF ? upper : lower);
 }
 
-INLINE const char *unpack_direction(const Block *b, const char *halo, Vector *out, int mu, double alpha, int parity)
+INLINE void unpack_direction(const Block *b, const Halo *halo, Vector *out, int mu, double alpha, int parity)
 {
-    const ptrdiff_t size = face_bytes(b, mu, sizeof(Vector)), step = sizeof(Vector) / b->cuts[mu];
-    const char *forward = halo, *backward = halo + size;
-    if (size)
+    const ptrdiff_t step = sizeof(Vector) / b->cuts[mu];
+    const char *forward = halo->forward[mu], *backward = halo->backward[mu];
+    if (b->split[mu])
         EACH_FACE_SITE(site, b, mu) {
             Vector h[HALF], r[HALF];
             if (has_parity(b, site + across, parity)) {
@@ -367,13 +366,12 @@ INLINE const char *unpack_direction(const Block *b, const char *halo, Vector *ou
             }
             forward += HALF * step, backward += HALF * step;
         }
-    return halo + 2 * size;
 }
 
-TARGET static void unpack(const Block *block, const void *halo, void *out, double alpha, int parity)
+TARGET static void unpack(const Block *block, const Halo *halo, void *out, double alpha, int parity)
 {
     const Block b = *block;
-    EACH(mu, 4) halo = unpack_direction(&b, halo, out, mu, alpha, parity);
+    EACH(mu, 4) unpack_direction(&b, halo, out, mu, alpha, parity);
 }
 
 static const Kernel OWN(kernel) = {PATH, sizeof(REAL), LANES, pack, sweep, unpack};

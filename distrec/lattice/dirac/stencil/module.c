@@ -5,6 +5,8 @@
 
 #include "stencil.h"
 
+enum { MOST_FACES = 8 };
+
 /* The kernels that this processor can run, widest path first. */
 static const Kernel *kernels[16];
 static int kernel_count;
@@ -36,7 +38,7 @@ typedef struct {
     Block block;
     const Kernel *kernel;
     Py_buffer links, clover;
-    Py_ssize_t field_bytes, face_bytes[4], halo_bytes;
+    Py_ssize_t field_bytes, face_bytes[4];
 } Stencil;
 
 static int require(int condition, const char *message)
@@ -95,7 +97,7 @@ static int set_up(Stencil *self, PyObject *args)
     }
     const Py_ssize_t register_bytes = 2 * lanes * real_bytes;
     for (int mu = X; mu <= T; mu++)
-        self->halo_bytes += 2 * (self->face_bytes[mu] = face_bytes(b, mu, register_bytes));
+        self->face_bytes[mu] = face_bytes(b, mu, register_bytes);
     self->field_bytes = volume * SPINOR * register_bytes;
     b->links = self->links.buf, b->clover = self->clover.buf;
     memcpy(b->moves, moves, sizeof b->moves);
@@ -134,15 +136,34 @@ static PyObject *stencil_face_bytes(Stencil *self, PyObject *Py_UNUSED(args))
     return Py_BuildValue("nnnn", bytes[X], bytes[Y], bytes[Z], bytes[T]);
 }
 
+/* From a tuple with the forward and the backward face of each split direction in turn. */
+static int get_halo(const Stencil *self, PyObject *faces, int access, Py_buffer buffers[MOST_FACES], Halo *halo)
+{
+    const int *split = self->block.split;
+    if (!require(PyTuple_Size(faces) == 2 * (split[X] + split[Y] + split[Z] + split[T]),
+                 "a halo has two faces for each split direction"))
+        return 0;
+    for (int mu = X, i = 0; mu <= T; mu++)
+        for (int side = 0; split[mu] && side < 2; side++, i++) {
+            if (PyObject_GetBuffer(PyTuple_GetItem(faces, i), &buffers[i], access) ||
+                !has_size(&buffers[i], self->face_bytes[mu], "a face"))
+                return 0;
+            (side ? halo->backward : halo->forward)[mu] = buffers[i].buf;
+        }
+    return 1;
+}
+
 static PyObject *stencil_pack(Stencil *self, PyObject *args)
 {
-    Py_buffer buffers[2], *x = buffers, *halo = x + 1;
-    if (!PyArg_ParseTuple(args, "y*w*", x, halo))
+    Py_buffer buffers[1 + MOST_FACES] = {0}, *x = buffers;
+    PyObject *faces;
+    Halo halo = {0};
+    if (!PyArg_ParseTuple(args, "y*O!", x, &PyTuple_Type, &faces))
         return NULL;
-    int ok = is_field(self, x, "x") && has_size(halo, self->halo_bytes, "halo");
+    int ok = is_field(self, x, "x") && get_halo(self, faces, PyBUF_WRITABLE, buffers + 1, &halo);
     if (ok)
-        self->kernel->pack(&self->block, x->buf, halo->buf);
-    return finish(ok, buffers, 2);
+        self->kernel->pack(&self->block, x->buf, &halo);
+    return finish(ok, buffers, 1 + MOST_FACES);
 }
 
 static PyObject *stencil_sweep(Stencil *self, PyObject *args)
@@ -175,15 +196,17 @@ static PyObject *stencil_sweep(Stencil *self, PyObject *args)
 
 static PyObject *stencil_unpack(Stencil *self, PyObject *args)
 {
-    Py_buffer buffers[2], *halo = buffers, *out = halo + 1;
+    Py_buffer buffers[1 + MOST_FACES] = {0}, *out = buffers;
+    PyObject *faces;
+    Halo halo = {0};
     double alpha;
     int parity;
-    if (!PyArg_ParseTuple(args, "y*w*di", halo, out, &alpha, &parity))
+    if (!PyArg_ParseTuple(args, "O!w*di", &PyTuple_Type, &faces, out, &alpha, &parity))
         return NULL;
-    int ok = has_size(halo, self->halo_bytes, "halo") && is_field(self, out, "out") && is_parity(parity);
+    int ok = get_halo(self, faces, PyBUF_SIMPLE, buffers + 1, &halo) && is_field(self, out, "out") && is_parity(parity);
     if (ok)
-        self->kernel->unpack(&self->block, halo->buf, out->buf, alpha, parity);
-    return finish(ok, buffers, 2);
+        self->kernel->unpack(&self->block, &halo, out->buf, alpha, parity);
+    return finish(ok, buffers, 1 + MOST_FACES);
 }
 
 static PyMethodDef stencil_methods[] = {

@@ -63,18 +63,22 @@ typedef struct {
     int terms, parity;
 } Call;
 
-/* A halo buffer holds two faces for each split direction, in the order x, y, z, t: first the half spinors of the
- * forward hops, then those of the backward hops, which their sender has multiplied by the link. Neither rank needs
- * a link of the other. Each face ends with WIDEST spare bytes, since whole registers are loaded and stored. */
+/* Two faces for each split direction: the half spinors of the forward hops, and those of the backward hops, which
+ * their sender has multiplied by the link. Neither rank needs a link of the other. Each face ends with WIDEST spare
+ * bytes, since whole registers are loaded and stored. */
+typedef struct {
+    char *forward[4], *backward[4];
+} Halo;
+
 typedef struct {
     const char *path;
     int real_bytes, lanes;
-    /* Fill the halo buffer that the neighbouring ranks need. */
-    void (*pack)(const Block *, const void *x, void *halo);
+    /* Fill the faces that the neighbouring ranks need. */
+    void (*pack)(const Block *, const void *x, const Halo *);
     /* The call, less the hops from other ranks, on one of `parts` shares of the sites. */
     void (*sweep)(const Block *, const Call *, int part, int parts);
     /* Add alpha times the hops from other ranks to out. */
-    void (*unpack)(const Block *, const void *halo, void *out, double alpha, int parity);
+    void (*unpack)(const Block *, const Halo *, void *out, double alpha, int parity);
 } Kernel;
 
 static inline ptrdiff_t stride_of(const Block *b, int mu)
@@ -84,7 +88,7 @@ static inline ptrdiff_t stride_of(const Block *b, int mu)
 
 static inline ptrdiff_t volume_of(const Block *b) { return stride_of(b, T) * b->extent[T]; }
 
-/* The bytes of one face in a halo buffer, for registers of this many bytes. */
+/* The bytes of one face of a halo, for registers of this many bytes. */
 static inline ptrdiff_t face_bytes(const Block *b, int mu, ptrdiff_t bytes)
 {
     ptrdiff_t used = volume_of(b) / b->extent[mu] * HALF * bytes / b->cuts[mu];

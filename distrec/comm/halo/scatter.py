@@ -1,0 +1,53 @@
+"""Faces that travel by PETSc scatter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distrec.arrays import Array, aligned_empty
+from distrec.comm import petsc
+from distrec.comm.communicator import Communicator
+from distrec.comm.halo.face import Face, starts_of
+
+# PETSc moves a face as complex128, whatever it holds.
+_ITEM = 16
+
+
+class Scatter:
+    """For the faces that this rank sends and receives in this way, which may be none. All methods are collective.
+
+    Attributes
+    ----------
+    outgoing, incoming : dict
+        The memory of each of those faces, by its number.
+    """
+
+    def __init__(self, comm: Communicator, sent: Sequence[Face], received: Sequence[Face], what: str) -> None:
+        (send, self.outgoing), (receive, self.incoming) = _buffers(sent), _buffers(received)
+        self._from, self._to = petsc.vec(comm, send, what), petsc.vec(comm, receive, what)
+        starts = comm.gather(starts_of(sent, _ITEM * self._from.getOwnershipRange()[0]))
+        places = [starts[face.source][face.number] // _ITEM + np.arange(face.size // _ITEM) for face in received]
+        PETSc = petsc.load()
+        wanted = np.concatenate([np.zeros(0, int), *places]).astype(PETSc.IntType)
+        sources = PETSc.IS().createGeneral(wanted, comm=comm.mpi)
+        targets = PETSc.IS().createStride(wanted.size, self._to.getOwnershipRange()[0], 1, comm=comm.mpi)
+        self._scatter = PETSc.Scatter().create(self._from, sources, self._to, targets)
+        sources.destroy()
+        targets.destroy()
+
+    def begin(self) -> None:
+        self._scatter.begin(self._from, self._to)
+
+    def end(self) -> None:
+        self._scatter.end(self._from, self._to)
+
+    def close(self) -> None:
+        for item in (self._scatter, self._from, self._to):
+            item.destroy()
+
+
+def _buffers(faces: Sequence[Face]) -> tuple[Array, dict[int, memoryview]]:
+    """An array for these faces, and each one's part of it."""
+    whole, starts = aligned_empty((sum(face.size for face in faces) // _ITEM,)), starts_of(faces, 0)
+    whole[...] = 0
+    return whole, {face.number: whole.view(np.uint8).data[starts[face.number] :][: face.size] for face in faces}
