@@ -11,10 +11,14 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
-from distrec.comm.region import Region, row_range
+from distrec.comm.placement import place
+from distrec.comm.region import Region
 from distrec.errors import InputError
 
 DIRECTIONS = range(4)
+# The time for a site, if all blocks can be halved 0, 1, 2 or more times. Each halving doubles the stencil's lanes, and
+# without any it has no single precision. Measured with AVX-512, and rounded down for the work beside the stencil.
+_SITE_COST = (3.0, 1.9, 1.3, 1.0)
 
 
 def axis_of(mu: int) -> int:
@@ -25,6 +29,23 @@ def axis_of(mu: int) -> int:
 def spell(extents: Sequence[int]) -> str:
     """Extents as people write them: 8x8x8x16."""
     return "x".join(map(str, extents))
+
+
+def cuts(extent: int, ranks: int) -> list[int]:
+    """The coordinates at which the blocks along one direction start, and then the extent.
+
+    They are multiples of as high a power of 2 as leaves the longest block no longer than it has to be. So 16 sites
+    on 3 ranks become 4, 6 and 6, which can all be halved, and not 5, 5 and 6.
+    """
+    longest, unit = math.ceil(extent / ranks), 1
+    while extent % (2 * unit) == longest % (2 * unit) == 0 and 2 * unit * ranks <= extent:
+        unit *= 2
+    return [extent // unit * i // ranks * unit for i in range(ranks + 1)]
+
+
+def common_factors(lattice: Sequence[int], grid: Sequence[int]) -> list[int]:
+    """For each direction, the largest number that divides the extents of all blocks."""
+    return [math.gcd(*cuts(extent, ranks)) for extent, ranks in zip(lattice, grid, strict=True)]
 
 
 def choose_grid(lattice: Sequence[int], ranks: int, given: Sequence[int] | None = None) -> tuple[int, ...]:
@@ -52,14 +73,16 @@ def choose_grid(lattice: Sequence[int], ranks: int, given: Sequence[int] | None 
     def work(grid: tuple[int, ...]) -> float:
         block = [math.ceil(extent / p) for extent, p in zip(lattice, grid, strict=True)]
         faces = sum(2 * math.prod(block) // extent for extent, p in zip(block, grid, strict=True) if p > 1)
-        return math.prod(block) + faces / 2
+        common = math.prod(common_factors(lattice, grid))
+        halvings = max(i for i in range(len(_SITE_COST)) if common % 2**i == 0)
+        return _SITE_COST[halvings] * (math.prod(block) + faces / 2)
 
     # Ties go to the first grid, which splits t before z, y and x, so that faces are contiguous.
     return min(grids, key=work)
 
 
 class Decomposition:
-    """This rank's block of a lattice. Blocks differ by at most one site in each direction.
+    """This rank's block of a lattice. Blocks may differ in size. Creating it is collective.
 
     Attributes
     ----------
@@ -67,15 +90,18 @@ class Decomposition:
         The global extents, and the ranks per direction.
     origin, extents : tuple of int
         The first site of this rank's block, and its size.
+    ranks : ndarray
+        The rank at each position (x, y, z, t) of the grid.
     """
 
     def __init__(self, comm: Communicator, lattice: Sequence[int], grid: Sequence[int] | None = None) -> None:
         self.comm = comm
         self.lattice = tuple(int(extent) for extent in lattice)
         self.grid = choose_grid(self.lattice, comm.size, grid)
-        self._position = [int(i) for i in np.unravel_index(comm.rank, self.grid, order="F")]
-        ranges = list(map(row_range, self.lattice, self._position, self.grid))
-        self.origin, self.extents = tuple(r.start for r in ranges), tuple(r.stop - r.start for r in ranges)
+        self.ranks = place(self.lattice, self.grid, comm.nodes)
+        self._position = np.argwhere(self.ranks == comm.rank)[0].tolist()
+        ends = [cuts(n, p)[i : i + 2] for n, p, i in zip(self.lattice, self.grid, self._position, strict=True)]
+        self.origin, self.extents = tuple(start for start, _ in ends), tuple(stop - start for start, stop in ends)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,8 +143,8 @@ class Decomposition:
     def neighbour(self, mu: int, step: int) -> int:
         """The rank `step` blocks further in direction mu."""
         position = list(self._position)
-        position[mu] += step
-        return int(np.ravel_multi_index(position, self.grid, mode="wrap", order="F"))
+        position[mu] = (position[mu] + step) % self.grid[mu]
+        return int(self.ranks[*position])
 
     def shift(self, field: Array, mu: int, step: int) -> Array:
         """The field whose value at site n is field(n + step mu), for a step of 1 or -1. Collective."""

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -5,7 +6,8 @@ import pytest
 from support import gaussian, grids
 
 from distrec import InputError, noise
-from distrec.comm.decomposition import Decomposition, choose_grid
+from distrec.comm.decomposition import Decomposition, choose_grid, cuts
+from distrec.comm.placement import place
 
 LATTICE = (5, 4, 7, 6)
 
@@ -22,6 +24,47 @@ def test_grid_cuts_the_long_direction():
     assert choose_grid((8, 8, 8, 8), 2) == (1, 1, 1, 2)
 
 
+def test_cuts_leave_no_block_empty_or_longer_than_it_has_to_be():
+    for extent, ranks in itertools.combinations_with_replacement(range(64, 0, -1), 2):
+        lengths = np.diff(ends := cuts(extent, ranks))
+        assert (ends[0], ends[-1], len(lengths), lengths.max()) == (0, extent, ranks, math.ceil(extent / ranks))
+        assert lengths.min() > 0
+    assert cuts(16, 3) == [0, 4, 10, 16]
+
+
+@pytest.mark.parametrize(
+    ("lattice", "ranks"), [((28, 28, 28, 56), 512), ((20, 20, 20, 40), 512), ((24, 24, 24, 48), 1024)]
+)
+def test_blocks_keep_their_lanes(lattice, ranks):
+    for block in itertools.product(*map(set, map(np.diff, map(cuts, lattice, choose_grid(lattice, ranks))))):
+        assert math.prod(block) % 8 == 0
+
+
+def sites_sent_between_nodes(lattice, nodes_in_grid):
+    block = np.divide(lattice, nodes_in_grid.shape)
+    crossings = [np.count_nonzero(nodes_in_grid != np.roll(nodes_in_grid, 1, mu)) for mu in range(4)]
+    return 2 * np.dot(crossings, block.prod() / block)
+
+
+@pytest.mark.parametrize("cyclic", [False, True])
+def test_each_node_gets_a_compact_part_of_the_lattice(cyclic):
+    """The best 16 parts of 32^4 are 16 x 16 x 16 x 16 or 32 x 16 x 16 x 8, with 32768 sites on their faces."""
+    nodes = np.arange(1024) % 16 if cyclic else np.arange(1024) // 64
+    ranks = place((32,) * 4, (4, 4, 8, 8), tuple(nodes))
+    assert sorted(ranks.ravel()) == list(range(1024))
+    assert sites_sent_between_nodes((32,) * 4, nodes[ranks]) == 16 * 32768
+
+
+def test_nodes_of_different_sizes_get_boxes_too():
+    nodes = np.repeat(range(3), (32, 16, 16))
+    ranks = place((8, 8, 16, 16), (2, 2, 4, 4), tuple(nodes))
+    assert (nodes[ranks] == nodes[ranks][:1, :1]).all()
+
+
+def test_on_one_node_the_ranks_follow_each_other_with_x_fastest():
+    assert place((8,) * 4, (2, 3, 1, 4), (0,) * 24).ravel(order="F").tolist() == list(range(24))
+
+
 @pytest.mark.parametrize(
     ("ranks", "grid", "cause"),
     [(11, None, "cannot be split"), (4, (1, 1, 1, 2), "product"), (16, (16, 1, 1, 1), "more ranks than sites")],
@@ -33,7 +76,9 @@ def test_impossible_grids_are_refused(ranks, grid, cause):
 
 @pytest.mark.mpi
 @pytest.mark.splits
-def test_blocks_cover_the_lattice_once_and_shift_like_a_roll(comm):
+@pytest.mark.parametrize("nodes", [1, 2])
+def test_blocks_cover_the_lattice_once_and_shift_like_a_roll(comm, nodes):
+    comm.nodes = tuple(rank % nodes for rank in range(comm.size))
     whole = gaussian((*LATTICE[::-1], 2))
     for grid in grids(comm, LATTICE):
         block = Decomposition(comm, LATTICE, grid)

@@ -22,8 +22,9 @@ from distrec.lattice.gauge.sequences import grid_of_tile, tiled
 class Rank(Communicator):
     """One of many in this process. Run all twice: the first time they only send, and the second they receive."""
 
-    def __init__(self, rank, size, post, known=None):
+    def __init__(self, rank, size, post, known=None, nodes=1):
         super().__init__()
+        self.nodes = (tuple(range(nodes)) * size)[:size]
         self.rank, self.size, self.post = rank, size, post
         self.gather = self.agree = lambda _value: known
 
@@ -33,18 +34,20 @@ class Rank(Communicator):
             piece[...] = self.post.get((rank, self.rank), 0)
 
 
-def blocks_of(lattice, grid):
-    return [Decomposition(Rank(rank, math.prod(grid), {}), lattice, grid) for rank in range(math.prod(grid))]
+def blocks_of(lattice, grid, nodes=1):
+    comms = [Rank(rank, math.prod(grid), {}, nodes=nodes) for rank in range(math.prod(grid))]
+    return [Decomposition(comm, lattice, grid) for comm in comms]
 
 
-@given(st.lists(st.tuples(st.integers(1, 3), st.integers(0, 3)), min_size=4, max_size=4))
-def test_stretches_of_any_split_are_the_array_in_order(cuts):
+@given(st.lists(st.tuples(st.integers(1, 3), st.integers(0, 3)), min_size=4, max_size=4), st.integers(1, 3))
+def test_stretches_of_any_split_are_the_array_in_order(cuts, nodes):
     grid, lattice = [p for p, _ in cuts], [p + more for p, more in cuts]
-    blocks, whole, post = blocks_of(lattice, grid), np.arange(math.prod(lattice)).reshape(lattice[::-1]), {}
+    blocks, whole, post = blocks_of(lattice, grid, nodes), np.arange(math.prod(lattice)).reshape(lattice[::-1]), {}
     plans = [Stretches(Rank(i, len(blocks), post, [b.slices for b in blocks]), b.region) for i, b in enumerate(blocks)]
     for _ in range(2):
         found = [plan.from_blocks(whole[block.slices].ravel()) for plan, block in zip(plans, blocks, strict=True)]
-    assert np.array_equal(np.concatenate(found), whole.ravel())
+    order = sorted(range(len(blocks)), key=lambda i: (blocks[i].origin[3], plans[i].own.start))
+    assert np.array_equal(np.concatenate([found[i] for i in order]), whole.ravel())
     post.clear()
     for turn, (plan, block, stretch) in itertools.product(range(2), list(zip(plans, blocks, found, strict=True))):
         if not plan.is_block:
@@ -67,15 +70,15 @@ def test_a_rank_trades_a_file_with_few_others():
         ((3, 5, 1, 4), (2, 1, 3, 3), (4, 3, 2, 5)),
     ],
 )
-def test_tiling_takes_a_few_messages_for_each_rank(stored, times, grid):
+@pytest.mark.parametrize("nodes", [1, 4])
+def test_tiling_takes_a_few_messages_for_each_rank(stored, times, grid, nodes):
     lattice, size, post = np.multiply(stored, times), math.prod(grid), {}
     U = np.arange(36.0 * math.prod(stored)).reshape(*stored[::-1], 4, 3, 3) + 0j
     small = grid_of_tile(stored, blocks_of(lattice, grid)[0])
-    held = [GaugeField(block, U[block.slices]) for block in blocks_of(stored, small)] + [None] * size
+    held = [GaugeField(block, U[block.slices]) for block in blocks_of(stored, small, nodes)] + [None] * size
+    known = stored, held[0].block.ranks
     for _ in range(2):
-        fields = [
-            tiled(held[i], Decomposition(Rank(i, size, post, (stored, small)), lattice, grid)) for i in range(size)
-        ]
+        fields = [tiled(held[i], Decomposition(Rank(i, size, post, known, nodes), lattice, grid)) for i in range(size)]
     whole = np.tile(U, (*times[::-1], 1, 1, 1))
     assert all(np.array_equal(field.links, whole[field.slices]) for field in fields)
     assert len(post) <= 4 * size

@@ -10,6 +10,7 @@ import pytest
 from support import SMALL, cli, gaussian, links, relative_error, rows, small_sign, write_job
 
 from distrec import InputError, RecycledFOM, WilsonOperator, read_gauge
+from distrec.comm.communicator import Communicator
 from distrec.comm.storage import transfer
 
 pytestmark = pytest.mark.mpi
@@ -88,3 +89,17 @@ def test_no_writer_takes_a_stale_file_on_another_node_for_its_own(comm, local, c
     assert ("not shared" in capsys.readouterr().err) == (comm.rank == 0)
     assert not list(local.glob("[!.]*"))
     Q.close()
+
+
+@pytest.mark.splits
+def test_results_and_files_do_not_depend_on_the_placement(comm, folder, monkeypatch):
+    """Ranks are dealt out to two nodes in turn, so that their blocks are not in the order of the ranks."""
+    monkeypatch.setattr(Communicator, "nodes", property(lambda self: tuple(rank % 2 for rank in range(self.size))))
+    b = gaussian(12 * np.prod(SMALL))
+    comm.on_root(lambda: np.save(folder / "b.npy", b))
+    assert cli("run", comm.on_root(lambda: write_job(folder, sources={"kind": "file", "path": "b.npy"}))) == 0
+    assert relative_error(np.load(folder / "out/x_0000.npy").ravel(), small_sign() @ b) < 1e-10
+    assert cli("gauge", "convert", folder / "field.npy", folder / "copy.ildg") == 0
+    monkeypatch.undo()
+    gauge = read_gauge(folder / "copy.ildg")
+    assert np.array_equal(gauge.links, links(SMALL)[gauge.slices])

@@ -126,6 +126,31 @@ def test_even_and_odd_sites_alone(comm):
         Q.close()
 
 
+@pytest.mark.mpi
+@pytest.mark.splits
+@pytest.mark.parametrize("mu", [0, 3])
+def test_uneven_blocks_keep_their_lanes(comm, mu):
+    """On 3 and 4 ranks, the only even extent is cut into blocks of 2 and 4 sites."""
+    lattice, grid = np.roll([4 * comm.size - 2 * (comm.size > 2), 3, 1, 3], mu), np.roll([comm.size, 1, 1, 1], mu)
+    U, psi = links(tuple(lattice), 1.0), gaussian((*lattice[::-1], 4, 3))
+    exact = (dense_wilson(U, -1.1, 0.4) @ psi.ravel()).reshape(psi.shape)
+    D = WilsonOperator(read_gauge(U, grid=grid.tolist()), mass=-1.1, mu=0.4, form="D")
+    mine, single = D.block.slices, D.compiled().single()
+    assert np.abs(D @ psi[mine] - exact[mine]).max() < 1e-13
+    image = single.widen(single @ single.narrow(D.layout.to_vector(psi[mine], complex)))
+    assert np.abs(D.layout.to_field(image) - exact[mine]).max() < 1e-5
+    D.close()
+
+
+@pytest.mark.mpi
+@pytest.mark.splits
+def test_uneven_blocks_agree_on_whether_there_are_parities(comm):
+    """On 3 ranks the blocks have 2, 4 and 4 time slices, so only some are even when halved."""
+    Q = WilsonOperator(read_gauge(links((2, 2, 2, 10)), grid=(1, 1, 1, comm.size)), mass=-1.4)
+    assert len(set(comm.gather(Q.compiled().has_parities))) == 1
+    Q.close()
+
+
 @pytest.mark.usefixtures("_each_path")
 def test_stores_past_the_cache_on_a_large_block_at_any_alignment():
     small = links((4, 4, 4, 4), 1.0)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distrec.arrays import Array, aligned_empty
-from distrec.comm.decomposition import DIRECTIONS, Decomposition
+from distrec.comm.decomposition import DIRECTIONS, Decomposition, common_factors
 
 # The 32-bit words in the widest register.
 _WORDS = 16
@@ -23,7 +23,7 @@ def choose_halvings(block: Decomposition, lanes: int) -> tuple[int, ...]:
 
     All ranks get the same ones, so that the faces which they exchange have the same order.
     """
-    common = [n // p if n % p == 0 else 1 for n, p in zip(block.lattice, block.grid, strict=True)]
+    common = common_factors(block.lattice, block.grid)
     halvings: list[int] = []
     while 2 ** len(halvings) < lanes and (even := [mu for mu in DIRECTIONS if common[mu] % 2 == 0]):
         # Even sub-blocks allow even-odd preconditioning, and a direction between ranks is cheaper whole.

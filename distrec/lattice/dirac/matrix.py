@@ -6,6 +6,7 @@ import numpy as np
 
 from distrec import noise
 from distrec.arrays import Array, aligned_empty
+from distrec.comm.decomposition import common_factors
 from distrec.krylov.algebra import Compiled, Step
 from distrec.lattice.dirac.engine import Engine
 from distrec.lattice.dirac.hopping import Hopping
@@ -81,7 +82,8 @@ class DiracMatrix(Compiled):
     def has_parities(self) -> bool:
         """Whether neighbours always differ in parity, the lanes of a site never do, and the diagonal is a number."""
         lanes, block = self._engine.lanes, self._engine.block
-        even_lanes = all(n % 2 == 0 for n, cuts in zip(lanes.extents, lanes.cuts, strict=True) if cuts > 1)
+        common = common_factors(block.lattice, block.grid)  # all ranks have to give one answer
+        even_lanes = all(n // cuts % 2 == 0 for n, cuts in zip(common, lanes.cuts, strict=True) if cuts > 1)
         return even_lanes and not any(n % 2 for n in block.lattice) and not self._hopping.csw
 
     def on_parity(

@@ -7,8 +7,7 @@ import numpy as np
 
 from distrec import noise
 from distrec.arrays import Array
-from distrec.comm.decomposition import Decomposition
-from distrec.comm.region import row_range
+from distrec.comm.decomposition import Decomposition, cuts
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.su3 import dagger
 
@@ -24,10 +23,10 @@ def tiled(gauge: GaugeField | None, block: Decomposition) -> GaugeField:
     The field is split over the first of those ranks, and is None on the others.
     """
     comm = block.comm
-    period, grid = comm.agree(gauge and (gauge.lattice, gauge.block.grid)) or ((), ())
-    overlaps = list(map(_overlaps, block.lattice, block.grid, period, grid))
-    senders = _partners(overlaps, 0, comm.rank, block.grid, grid)
-    receivers = _partners(overlaps, 1, comm.rank, grid, block.grid) if gauge else {}
+    period, holders = comm.agree(gauge and (gauge.lattice, gauge.block.ranks)) or ((), np.empty(0))
+    overlaps = list(map(_overlaps, block.lattice, block.grid, period, holders.shape))
+    senders = _partners(overlaps, 0, comm.rank, block.ranks, holders)
+    receivers = _partners(overlaps, 1, comm.rank, holders, block.ranks) if gauge else {}
     pieces = {rank: np.empty((*np.broadcast(*sites).shape, 4, 3, 3), complex) for rank, sites in senders.items()}
     comm.trade(receivers, lambda rank: gauge.links[receivers[rank]] if gauge else np.empty(0), pieces)
     links = np.empty((*block.shape, 4, 3, 3), complex)
@@ -40,7 +39,7 @@ def _overlaps(extent: int, ranks: int, period: int, holders: int) -> tuple[Array
     """For each coordinate along one direction, its block and its place there: in the large lattice, and in the tile."""
 
     def located(coordinates: Array, n: int, parts: int) -> Array:
-        starts = np.array([row_range(n, i, parts).start for i in range(parts)])
+        starts = np.array(cuts(n, parts))
         blocks = np.searchsorted(starts, coordinates, side="right") - 1
         return np.array([blocks, coordinates - starts[blocks]])
 
@@ -48,16 +47,16 @@ def _overlaps(extent: int, ranks: int, period: int, holders: int) -> tuple[Array
 
 
 def _partners(
-    overlaps: Sequence[tuple[Array, Array]], side: int, rank: int, grid: Sequence[int], other_grid: Sequence[int]
+    overlaps: Sequence[tuple[Array, Array]], side: int, rank: int, ranks: Array, other_ranks: Array
 ) -> dict[int, tuple[Array, ...]]:
     """The ranks of the other side that have sites in common with this rank, and those sites' indices in its block."""
     along = []
-    for sides, position in zip(overlaps, np.unravel_index(rank, grid, order="F"), strict=True):
+    for sides, position in zip(overlaps, np.argwhere(ranks == rank)[0], strict=True):
         (blocks, places), (others, _) = sides[side], sides[1 - side]
         here = blocks == position
         along.append([(other, places[here & (others == other)]) for other in np.unique(others[here])])
     return {
-        int(np.ravel_multi_index(position, other_grid, order="F")): np.ix_(*places[::-1])
+        int(other_ranks[position]): np.ix_(*places[::-1])
         for position, places in (zip(*choice, strict=True) for choice in itertools.product(*along))
     }
 
