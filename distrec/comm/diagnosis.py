@@ -8,8 +8,9 @@ import sys
 
 import numpy as np
 
-from distrec.comm import petsc
+from distrec.comm import mpi, petsc
 from distrec.comm.communicator import Communicator
+from distrec.comm.halo import segments
 from distrec.errors import InputError
 
 
@@ -31,30 +32,41 @@ def examine(comm: Communicator) -> tuple[list[tuple[str, str]], list[str]]:
         ("ranks", f"{comm.size} on {len(set(comm.gather(socket.gethostname())))} node(s)"),
         ("launcher", launcher),
     ]
-    if not all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py")):
-        return [
-            *facts,
-            ("MPI, PETSc", "not installed, so jobs run on one process; `make setup` adds them"),
-        ], []
+    if not importlib.util.find_spec("mpi4py"):
+        return [*facts, ("MPI, PETSc", "not installed, so jobs run on one process; `make setup` adds them")], []
     try:
-        PETSc = petsc.load()
+        petsc_fact, faults = _examine_petsc(comm)
+        mpi.load()
     except InputError as error:
         return facts, [str(error)]
-    versions, faults = loaded_versions(), []
-    scalar, index = np.dtype(PETSc.ScalarType), np.dtype(PETSc.IntType)
-    facts.append(("MPI library", f"{versions['mpi']}, mpi4py {versions['mpi4py']}"))
-    facts.append(("PETSc", f"{versions['petsc']}, {scalar} scalars, {index} indices"))
-    if scalar != np.complex128:
-        faults.append(
-            f"PETSc has {scalar} scalars, so lattice jobs and complex matrices run on one process only. "
-            "Use a PETSc configured with --with-scalar-type=complex."
-        )
+    versions = loaded_versions()
+    facts += [("MPI library", f"{versions['mpi']}, mpi4py {versions['mpi4py']}"), ("PETSc", petsc_fact)]
+    if len(set(comm.nodes)) < comm.size:
+        facts.append(("halo on a node", "by shared memory" if _shares_memory(comm) else "by scatter, which is slower"))
     open_launcher = any(name in launcher for name in ("Open MPI", "OpenRTE"))
     if (open_launcher or "HYDRA" in launcher) and open_launcher != ("Open MPI" in versions["mpi"]):
         faults.append(
             f"mpirun belongs to another MPI than {versions['mpi']}, which mpi4py loads. Put that one's first on PATH."
         )
     return facts, faults
+
+
+def _examine_petsc(comm: Communicator) -> tuple[str, list[str]]:
+    if not importlib.util.find_spec("petsc4py"):
+        fault = "Without PETSc no job runs on several nodes. `make setup` installs it."
+        return "not installed, so only lattice jobs on one node run on several ranks", [fault] * any(comm.nodes)
+    PETSc = petsc.load()
+    scalar, index = np.dtype(PETSc.ScalarType), np.dtype(PETSc.IntType)
+    fault = (
+        f"PETSc has {scalar} scalars, so lattice jobs run on one node only, and complex matrices on one process. "
+        "Use a PETSc configured with --with-scalar-type=complex."
+    )
+    return f"{loaded_versions()['petsc']}, {scalar} scalars, {index} indices", [fault] * (scalar != np.complex128)
+
+
+def _shares_memory(comm: Communicator) -> bool:
+    mates = {rank for rank, node in enumerate(comm.nodes) if node == comm.nodes[comm.rank]} - {comm.rank}
+    return all(comm.gather(mates <= segments.share(comm, 1, mates).keys()))
 
 
 def _launcher() -> str:

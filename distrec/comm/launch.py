@@ -1,7 +1,6 @@
 """Finding out how this process was started, and giving it its share of the machine."""
 
 import functools
-import importlib.util
 import os
 import re
 import sys
@@ -10,7 +9,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from distrec.comm import petsc
+from distrec.comm import mpi, petsc
 from distrec.comm.communicator import Communicator
 from distrec.errors import InputError
 
@@ -75,15 +74,7 @@ def world() -> Communicator:
     _, size = launched_as()
     if size == 1 and "mpi4py.MPI" not in sys.modules:
         return Communicator()
-    missing = [name for name in ("mpi4py", "petsc4py") if importlib.util.find_spec(name) is None]
-    if missing and size != 1:
-        raise InputError(
-            f"this run has several ranks, but this Python has no {' and no '.join(missing)}. "
-            "Run `make setup` in the checkout and activate .venv, or install the `mpi` extra against a "
-            "complex PETSc (see docs/install.md). Without mpirun, distrec runs on one process as it is."
-        )
-    from mpi4py import MPI
-
+    MPI = mpi.load()
     if MPI.COMM_WORLD.size == 1 and size not in (1, None):
         raise InputError(
             f"the launcher started {size} processes, but each sees itself as rank 0 of 1. Use the mpirun of "

@@ -6,7 +6,6 @@ a garbage collector does not keep to that.
 
 import contextlib
 import functools
-import os
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,30 +13,33 @@ from typing import Any
 import numpy as np
 
 from distrec.arrays import Array
+from distrec.comm import mpi
 from distrec.comm.communicator import Communicator
 from distrec.errors import CollectiveError, InputError
 
 OWN_PREFIX = "distrec_"
 
 
-@functools.cache
-def load() -> Any:
-    """The module petsc4py.PETSc, initialised."""
-    # Started alone, Open MPI 4 would launch a daemon, and abort on a machine with no network.
-    os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+def load(what: str = "this") -> Any:
+    """The module petsc4py.PETSc, initialised. `what` names the thing that needs it."""
     try:
-        # Whichever starts MPI ends it, and MPI has to outlive PETSc.
-        import petsc4py
-        from mpi4py import MPI  # noqa: F401
-
-        if "petsc4py.PETSc" not in sys.modules:
-            petsc4py.init(["distrec", "-no_signal_handler"])  # its handler would turn a pause into an abort
-        from petsc4py import PETSc
+        return _imported()
     except ImportError as error:
         raise InputError(
-            f"this needs mpi4py and petsc4py, which could not be imported ({error}). Run `make setup` in "
+            f"{what} needs PETSc, whose Python bindings could not be imported ({error}). Run `make setup` in "
             "the checkout and activate .venv, or see docs/install.md."
         ) from error
+
+
+@functools.cache
+def _imported() -> Any:
+    import petsc4py
+
+    mpi.load()  # whichever starts MPI ends it, and MPI has to outlive PETSc
+    if "petsc4py.PETSc" not in sys.modules:
+        petsc4py.init(["distrec", "-no_signal_handler"])  # its handler would turn a pause into an abort
+    from petsc4py import PETSc
+
     return PETSc
 
 
@@ -52,7 +54,7 @@ def has_complex() -> bool:
 
 def require(dtype: Any, global_size: int, what: str) -> Any:
     """petsc4py.PETSc, if its scalars and indices can hold `what`."""
-    PETSc = load()
+    PETSc = load(what)
     if not np.can_cast(dtype, PETSc.ScalarType):
         raise InputError(
             f"{what} is {np.dtype(dtype)}, but this PETSc was built for {np.dtype(PETSc.ScalarType)}. Use one "

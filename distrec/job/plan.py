@@ -99,8 +99,13 @@ class Plan:
     def petsc_size(self) -> int:
         """The longest PETSc Vec. Only the halo is one, unless PETSc holds the matrix or runs the outer solver."""
         if self.grid and not tasks.kind_of(self.inputs.job).has_outer_solver:
-            return self.ranks * self.halo // 16
+            return self.halo_entries
         return math.prod(self.inputs.shape)
+
+    @property
+    def halo_entries(self) -> int:
+        """The most complex numbers that all ranks send in an application."""
+        return self.ranks * self.halo // 16
 
 
 def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Plan:
@@ -230,6 +235,17 @@ def check_feasible(comm: Communicator, inputs: Inputs) -> Plan:
             f"{spell_bytes(available)} for each, whatever `memory` says. Use more nodes."
         )
     if comm.size > 1:
-        what = "the halo" if plan.petsc_size != math.prod(inputs.shape) else "the operator"
-        petsc.require(float if inputs.real else complex, plan.petsc_size, what)
+        _check_petsc(comm, plan)
     return plan
+
+
+def _check_petsc(comm: Communicator, plan: Plan) -> None:
+    """A lattice job on one node can do without PETSc, but its outer solve uses any that there is."""
+    inputs, n = plan.inputs, math.prod(plan.inputs.shape)
+    if not plan.grid:
+        petsc.require(float if inputs.real else complex, n, "a general matrix on several ranks")
+        return
+    if len(set(comm.nodes)) > 1:
+        petsc.require(complex, plan.halo_entries, "the halo between nodes")
+    if tasks.kind_of(inputs.job).has_outer_solver and petsc.has_complex():
+        petsc.require(complex, n, "the operator")

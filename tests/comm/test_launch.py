@@ -2,9 +2,22 @@ import os
 import signal
 import time
 
+import numpy as np
 import psutil
 import pytest
-from support import ROOT, finish, needs_mpirun, rows, start, write_job
+from support import (
+    ROOT,
+    SMALL,
+    finish,
+    gaussian,
+    needs_mpirun,
+    relative_error,
+    rows,
+    small_sign,
+    start,
+    times_gamma5,
+    write_job,
+)
 
 from distrec.comm.launch import launched_on_node
 
@@ -48,6 +61,8 @@ sys.modules["mpi4py"] = sys.modules["petsc4py"] = None
 from distrec.cli import main
 sys.exit(main(sys.argv[1:]))
 """
+WITHOUT_PETSC = WITHOUT_MPI.replace('sys.modules["mpi4py"] = ', "")
+ON_TWO_NODES = "from distrec.comm.communicator import Communicator; Communicator.nodes = (0, 1)"
 
 
 @needs_mpirun
@@ -120,6 +135,33 @@ def test_one_process_needs_no_mpi(tmp_path, function):
 
 
 @needs_mpirun
+def test_an_overlap_solve_on_one_node_needs_no_petsc(tmp_path):
+    np.save(tmp_path / "b.npy", b := gaussian(12 * np.prod(SMALL)))
+    function, sources = {"name": "overlap-solve", "rho": 0.8}, {"kind": "file", "path": "b.npy"}
+    job = write_job(tmp_path, function=function, sources=sources, solver={"rtol": 1e-8})
+    status, _, err = finish(start("-c", WITHOUT_PETSC, "run", job, module=None, ranks=2, env={"DISTREC_HALO": ""}))
+    assert (status, err) == (0, "")
+    x = np.load(tmp_path / "out/x_0000.npy").ravel()
+    assert relative_error(x + 0.8 * times_gamma5(small_sign()) @ x, b) < 1e-8
+
+
+@needs_mpirun
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("prelude", "halo", "operator", "what"),
+    [
+        ("", "", {"kind": "laplace", "shape": [4, 4]}, "a general matrix on several ranks needs PETSc"),
+        (ON_TWO_NODES, "", {}, "the halo between nodes needs PETSc"),
+        ("", "scatter", {}, "or DISTREC_HALO is scatter) needs PETSc"),
+    ],
+)
+def test_what_needs_petsc_says_so(tmp_path, prelude, halo, operator, what):
+    command = "-c", prelude + WITHOUT_PETSC, "run", write_job(tmp_path, operator=operator)
+    status, _, err = finish(start(*command, module=None, ranks=2, env={"DISTREC_HALO": halo}))
+    assert (status, err.count(what), "Traceback" in err) == (2, 1, False)
+
+
+@needs_mpirun
 def test_copies_of_rank_0_of_1_are_stopped(tmp_path):
     """As under `srun --mpi=none`: the launcher counts two tasks, and MPI sees one."""
     script = "from mpi4py import MPI; import os, sys; os.environ.update(SLURM_PROCID='0', SLURM_STEP_NUM_TASKS='2')\n"
@@ -135,5 +177,5 @@ def test_copies_of_rank_0_of_1_are_stopped(tmp_path):
 def test_doctor_names_the_libraries():
     status, out, _ = finish(start("doctor", ranks=2))
     assert status == 0
-    for fact in ("2 on 1 node", "MPI library", "launcher", " scalars, int", "indices", "BLAS", "SIMD path"):
+    for fact in ("2 on 1 node", "MPI library", "launcher", " scalars, int", "indices", "BLAS", "SIMD path", "halo"):
         assert out.count(fact) == 1

@@ -59,7 +59,7 @@ def test_sizes_beyond_petscs_indices_are_refused_by_name():
 
 def test_complex_problem_on_a_real_petsc_is_refused_with_the_fix(monkeypatch):
     monkeypatch.undo()  # the fixture that would turn this refusal into a skip
-    monkeypatch.setattr(petsc, "load", lambda: SimpleNamespace(ScalarType=np.float64, IntType=np.int32))
+    monkeypatch.setattr(petsc, "load", lambda _what: SimpleNamespace(ScalarType=np.float64, IntType=np.int32))
     assert petsc.require(float, 100, "the matrix")
     with pytest.raises(InputError, match=r"the halo is complex128.*--with-scalar-type=complex"):
         petsc.require(complex, 100, "the halo")

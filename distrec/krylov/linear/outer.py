@@ -15,7 +15,7 @@ def flexible_gmres(
 
     A and the preconditioner M need not be linear. `note` gets the norm of the residual before each step.
     """
-    if A.comm.size > 1 or petsc.has_complex():
+    if all(A.comm.gather(petsc.has_complex())):
         x, steps, failure = petsc.fgmres(A.comm, A.apply, M.apply, note, b, atol, restart, max_steps)
         return x, f"PETSc's solver ended with {failure}" if failure and steps < max_steps else None
     note(size := norm(A.comm, b))
