@@ -159,7 +159,7 @@ def _with_notes_shown(loaded: Loaded) -> GaugeField:
 def _generate(comm: Communicator, args: argparse.Namespace) -> Status:
     _check_output(comm, args)
     limit_blas_threads(comm)
-    stored = comm.on_root(lambda: detect.describe(args.start, Hints())[0].lattice) if args.start else None
+    stored = comm.on_root(lambda: _extents_of_start(args.start)) if args.start else None
     lattice = args.lattice or stored or _DEFAULT_LATTICE
     if (needed := _HEAT_BATH_BYTES * math.prod(lattice) / comm.size) > default_budget(comm):
         raise InputError(f"a {spell(lattice)} lattice needs {spell_bytes(needed)} on each rank. Use more nodes.")
@@ -174,6 +174,15 @@ def _generate(comm: Communicator, args: argparse.Namespace) -> Status:
     label = f"quenched Wilson action, heat bath from {origin}, seed {args.seed}"
     _write(args, gauge, {"BETA": args.beta, "SEQUENCE_NUMBER": args.sweeps, "ENSEMBLE_LABEL": label})
     return Status.DONE
+
+
+def _extents_of_start(path: Path) -> tuple[int, ...]:
+    try:
+        return detect.describe(path, Hints())[0].lattice
+    except InputError as error:
+        if " --" not in str(error):
+            raise
+        raise InputError(f"{error} That flag is for `gauge convert`: start from the copy that it makes.") from error
 
 
 def _repeated(path: Path, stored: Sequence[int], block: Decomposition) -> GaugeField:

@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+from gauge_files import bare
 from support import QUICKSTART_FIELD, cli, links, plaquette
 
 from distrec import read_gauge
@@ -80,10 +81,12 @@ def test_starts_that_cannot_be_used(tmp_path, capsys):
     U = links((2, 2, 2, 6)).copy()
     U[-1, ..., 3, :, :] = 0
     np.save(tmp_path / "open.npy", U)
+    (tmp_path / "bare.lime").write_bytes(bare(U))
     for options, cause in [
         ((QUICKSTART_FIELD, "--lattice", 8, 12, 8, 8), "in y, 12 is not a multiple of 8"),
         ((QUICKSTART_FIELD, "--lattice", 8, 8, 8, 4), "in t, 4 is not a multiple of 8"),
         ((tmp_path / "absent",), "absent"),
+        ((tmp_path / "bare.lime", "--lattice", 2, 2, 2, 6), "That flag is for `gauge convert`"),
         ((tmp_path / "open.npy",), "cannot start from a field with an open boundary"),
     ]:
         assert cli("gauge", "generate", tmp_path / "field", "--start", *options) == 2
