@@ -31,7 +31,10 @@ static double now(void)
     return time.tv_sec + 1e-9 * time.tv_nsec;
 }
 
-static int has_reached(Flag *flag, long long value) { return atomic_load_explicit(flag, memory_order_acquire) >= value; }
+static int has_reached(Flag *flag, long long value)
+{
+    return atomic_load_explicit(flag, memory_order_acquire) >= value;
+}
 
 static int wait_until_reached(Flag *flag, long long value, double seconds)
 {

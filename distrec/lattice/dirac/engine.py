@@ -23,11 +23,6 @@ class Engine:
         most_parts = _MOST_PARTS if self._halo and self._halo.needs_progress else 1
         self._parts = min(most_parts, math.ceil(block.volume / _FEWEST_SITES))
 
-    @property
-    def period(self) -> int:
-        """So many runs in a row use every buffer of the halo."""
-        return self._halo.copies if self._halo else 1
-
     def stencil(self, mass: float, *, gamma5: bool) -> _stencil.Stencil:
         split, stream = [ranks > 1 for ranks in self.block.grid], self.block.volume >= _STREAMING_SITES
         return self.links.stencil(split, mass, self._mu, gamma5=gamma5, stream=stream)
@@ -68,6 +63,11 @@ class Engine:
         out = aligned_empty((field.size,), self.dtype)
         self.run(stencil, self.lanes.arranged(field, self.dtype), out)
         return self.lanes.restored(out, (4, 3))
+
+    @property
+    def period(self) -> int:
+        """So many runs in a row use every buffer of the halo."""
+        return self._halo.copies if self._halo else 1
 
     def close(self) -> None:
         if self._halo:
