@@ -39,7 +39,7 @@ class Overlap(Fixed):
     subtract_contact : bool, optional
         Whether `propagators` gives (D(m)^-1 - 1/(2 M)) / (1 - m/(2 M)), or D(m)^-1.
     count : int, optional
-        How many vectors `apply` will get for each Q, if you know. It affects only the speed.
+        How many vectors `apply` or `solve` will get for each Q, if you know. It affects only the speed.
     **settings
         The keys of a job file's [solver]. `rtol` bounds the relative error of `apply`, and the true
         relative residual of `solve`.

@@ -78,8 +78,9 @@ def test_a_space_that_was_saved_beside_tiny_modes_still_serves(tmp_path):
     for each in b[:2]:
         solvers[0].apply(Q, each)
     solvers[0].save(tmp_path / "space")
-    solvers[1].load(tmp_path / "space", Q)
-    assert relative_error(solvers[1].apply(Q, b[2]).x.ravel(), kernel(1e-8, 1e-7)[1] @ b[2].ravel()) < 1e-10
+    for _ in range(4):
+        solvers[1].load(tmp_path / "space", Q)
+        assert relative_error(solvers[1].apply(Q, b[2]).x.ravel(), kernel(1e-8, 1e-7)[1] @ b[2].ravel()) < 1e-10
 
 
 @pytest.mark.slow
@@ -90,3 +91,21 @@ def test_kernel_modes_of_smooth_fields_with_their_clusters(roughness, mu, count)
     exact = np.sort(np.abs(eigenpairs(times_gamma5(dense_wilson(field, -1.4, mu)))[0]))
     assert result.converged, result.reason
     assert np.abs(result.eigenvalues) == pytest.approx(exact[:count], abs=1e-9)
+
+
+@pytest.mark.parametrize(("mass", "count"), [(-1e-3, None), (-1e-5, 200), (-1e-8, None)])
+def test_a_cluster_of_tiny_eigenvalues_is_split_off_whole(mass, count):
+    """The periodic free field has twelve, of both signs."""
+    Q = WilsonOperator(read_gauge(free := links(LATTICE, 0)), mass=mass, boundary="periodic")
+    values, vectors = eigenpairs(times_gamma5(dense_wilson(free, mass, 0, antiperiodic=False)))
+    solver = RecycledFOM("sign", count=count, rtol=1e-13 / abs(mass))
+    for b in gaussian((2, *SHAPE)):
+        result = solver.apply(Q, b)
+        assert result.converged, result.reason
+        exact = vectors @ (np.sign(values) * (vectors.conj().T @ b.ravel()))
+        assert relative_error(result.x.ravel(), exact) <= 1e-13 / abs(mass)
+
+
+def test_a_basis_without_room_for_the_search_is_named():
+    with pytest.raises(InputError, match="max_basis"):
+        [RecycledFOM("sign", max_basis=30).apply(operator(-1e-8, 0), b) for b in gaussian((3, *SHAPE))]

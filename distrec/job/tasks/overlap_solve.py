@@ -27,7 +27,7 @@ class OverlapSolveTask(Task):
     def __init__(self, inputs: Inputs) -> None:
         super().__init__(inputs)
         function = self.job.function
-        self._api = Overlap(function.rho, masses=function.masses, **self.keywords)
+        self._api = Overlap(function.rho, masses=function.masses, count=inputs.source_count, **self.keywords)
         self.solver = self._api._solver
         self._has_correlator = inputs.has_columns and self.job.sources.kind == "point" and not function.masses
         self._has_mesons = inputs.has_columns and bool(function.masses)

@@ -10,6 +10,9 @@ from distrec.krylov.bases import diagonalise, projected, residuals_of
 from distrec.krylov.deflation.interval import Interval
 from distrec.krylov.snapshot import Part
 
+# An interval that starts lower than this share of its end is of no use, and rounding would make it start at 0.
+_LOWEST = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class LowModes:
@@ -27,7 +30,12 @@ class LowModes:
         T = diagonalise(Q, U, T, np.abs) if Q.hermitian else T
         squares = np.abs(T if Q.hermitian else np.linalg.eigvals(T)) ** 2
         low = Q.comm.agree(float(np.max(squares, where=squares < above.low, initial=0))) or above.low
-        return cls(U, np.diag(T) if Q.hermitian else T, residuals_of(Q, U, T), replace(above, low=low))
+        return cls(
+            U,
+            np.diag(T) if Q.hermitian else T,
+            residuals_of(Q, U, T),
+            replace(above, low=max(low, _LOWEST * above.top)),
+        )
 
     @classmethod
     def restored(cls, Q: Compiled, part: Part) -> "LowModes":

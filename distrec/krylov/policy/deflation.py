@@ -7,8 +7,8 @@ from distrec.krylov.policy.search import Density, Search, Workload
 # Fewer problems than this never repay even counting the eigenvalues.
 _FEWEST_PROBLEMS = 3
 # The time of rFOM for each application, with its vector work, over that of the polynomial, which is partly in single
-# precision. And its applications on a first problem, over those of a polynomial that has no modes.
-_RFOM_TIME, _RFOM_PRODUCTS = 1.4, 1.0
+# precision.
+_RFOM_TIME, _CLEAR_GAIN = 1.4, 2
 _FAILURES = 2
 # The modes among which tiny ones are sought at each try.
 _TINY_COUNTS = (5, 20, 80)
@@ -45,8 +45,14 @@ class DeflationPolicy:
         return problems if self.may_search and problems >= _FEWEST_PROBLEMS else 0
 
     def pays(self, search: Search, work: Workload, density: Density) -> bool:
-        each = self._latest or _RFOM_PRODUCTS * work.cost(0, density.level(1)) / work.signs
-        return search.cost_with([work]) < _RFOM_TIME * each * work.signs
+        """Until rFOM has been measured, it is taken to cost as much as a polynomial without modes.
+
+        It may cost far less if the modes are only part of a cluster, so then they have to raise the level.
+        """
+        if not self._latest and search.level < _CLEAR_GAIN * density.level(1):
+            return False
+        rfom = self._latest * work.signs or work.cost(0, density.level(1))
+        return search.cost_with([work]) < _RFOM_TIME * rfom
 
     def next_tiny_count(self, most: int) -> int:
         """For another search for tiny modes, or 0 if there is to be none."""
@@ -73,5 +79,6 @@ class DeflationPolicy:
 
     def resume(self, numbers: list[int] | None) -> None:
         """Go on from what `export` returned. Modes that are not at hand may be found again."""
+        self.matrix_changed()
         self._done, self._latest, self._failures = numbers or (0, 0, 0)
         self.stage = Stage.GIVEN_UP if self._failures >= _FAILURES else Stage.WAITING

@@ -9,6 +9,7 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.launch import one_lapack_thread
+from distrec.errors import InputError
 from distrec.krylov.algebra import Compiled, Composed, InSingle, Operator, Square, Stage, norm
 from distrec.krylov.deflation import LowModes, ModeSearch, TinyModes, census, deflated_sign
 from distrec.krylov.error_budget import DeflatedBudget, ErrorBudget
@@ -23,6 +24,8 @@ from distrec.krylov.snapshot import Part, Snapshot
 from distrec.krylov.solvers.preconditioned import PreconditionedSolver
 
 Method = Callable[[Array, ErrorBudget], Result]
+
+_NO_ROOM = "If that eigenvalue is merely tiny, a larger max_basis or memory makes room to treat it."
 
 
 class SignSolver(PreconditionedSolver):
@@ -105,14 +108,17 @@ class SignSolver(PreconditionedSolver):
         while True:
             try:
                 result = self._beside_tiny_modes(A, b, budget, method)
-            except OutsideDomain:
+            except OutsideDomain as violation:
                 if self._finds_tiny_modes(A, 0, 1):
                     continue
+                if A.compiled() and not self.settings.steps and self._most_tiny(A) < 2:
+                    raise InputError(f"{self.f.explain(violation)} {_NO_ROOM}") from None
                 raise
             best = best if best and best.error_estimate < result.error_estimate else result
             if best.converged is not False or result.reason != ROUNDING_EXCEEDS:
                 return best
-            if not self._finds_tiny_modes(A, min(map(abs, result.ritz_values)) ** 0.5, best.error_estimate):
+            smallest = math.sqrt(min(map(abs, result.ritz_values), default=0))
+            if not self._finds_tiny_modes(A, smallest, best.error_estimate):
                 return best
 
     def _beside_tiny_modes(self, A: Operator, b: Array, budget: ErrorBudget, method: Method) -> Result:
@@ -137,17 +143,21 @@ class SignSolver(PreconditionedSolver):
         below = searching.TINY * norm(Q.comm, self._fingerprint.image) / math.sqrt(Q.global_size)
         if not Q.comm.agree(max(smallest, self._tiny.beyond if self._tiny else 0) < below):
             return False
-        if not (count := policy.next_tiny_count(searching.most_modes(4 * Q.global_size, self._workspace.room() // 2))):
-            return False
-        with Q.comm.stopwatch("recycling"):
-            tiny = TinyModes.find(Q, count, below, functools.partial(self._workspace.in_place_of_basis, Q))
-        if not (tiny and max(tiny.leak, *tiny.errors / math.sqrt(Q.global_size)) < error):
-            return False
-        self._tiny = tiny
-        self._keep(self._modes, self._storage)
-        self._recycler.drop()
-        self._policy.recycling.start_afresh()
-        return True
+        while count := policy.next_tiny_count(self._most_tiny(Q)):
+            with Q.comm.stopwatch("recycling"):
+                tiny = TinyModes.find(Q, count, below, functools.partial(self._workspace.in_place_of_basis, Q))
+            if not tiny:
+                break
+            if max(tiny.leak, *tiny.errors / math.sqrt(Q.global_size)) < error:  # or else it ends within a cluster
+                self._tiny = tiny
+                self._keep(self._modes, self._storage)
+                self._recycler.drop()
+                self._policy.recycling.start_afresh()
+                return True
+        return False
+
+    def _most_tiny(self, A: Operator) -> int:
+        return searching.most_modes(4 * A.global_size, self._workspace.room() // 2)
 
     def _forget_matrix(self) -> None:
         super()._forget_matrix()

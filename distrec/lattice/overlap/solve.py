@@ -103,7 +103,7 @@ class OverlapSolver:
 
     def restore(self, Q: DiracMatrix, snapshot: Snapshot, *, for_any_matrix: bool = True) -> bool:
         self.release_operator()
-        self.sign.serve_outer_solver(len(self.systems(Q)))
+        self.sign.serve_outer_solver(len(self.systems(Q)), self._count)
         same = self.sign.restore(Q, snapshot, for_any_matrix=for_any_matrix)
         self._kernel, self._stored = Q, snapshot.parts if same else {}
         return same
