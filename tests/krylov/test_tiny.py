@@ -1,13 +1,24 @@
 """Kernels with an eigenvalue so near 0 that Q^2 loses it, against dense algebra."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import dense_wilson, eigenpairs, gaussian, global_error, links, relative_error, times_gamma5
+from support import (
+    SMALL,
+    dense_wilson,
+    eigenpairs,
+    gaussian,
+    global_error,
+    links,
+    relative_error,
+    small_sign,
+    times_gamma5,
+)
 
 from distrec import ConvergenceWarning, InputError, Overlap, RecycledFOM, WilsonOperator, modes, read_gauge
-from distrec.krylov.deflation import TinyModes
+from distrec.krylov.solvers import SignSolver
 
 LATTICE = (2, 2, 2, 4)
 SHAPE, U = (*LATTICE[::-1], 4, 3), links(LATTICE, 0.35, seed=2)
@@ -60,11 +71,15 @@ def test_the_overlap_solve_reaches_it_too(size, mu):
 
 
 def test_a_solve_whose_sign_function_falls_short_keeps_what_it_has(monkeypatch):
-    monkeypatch.setattr(TinyModes, "find", lambda *_: None)
-    b, D = gaussian(SHAPE), np.eye(np.prod(SHAPE)) + 0.9 * times_gamma5(kernel(1e-5, 0)[1])
-    with pytest.warns(ConvergenceWarning, match="the sign function failed"):
-        result = Overlap(0.9, recycle=8).solve(operator(1e-5, 0), b)
-    assert relative_error(D @ result.x.ravel(), b.ravel()) <= result.error_estimate < 1e-2
+    def to_six_digits(self, A, b, rtol, solve=SignSolver.solve):
+        result = solve(self, A, b, max(rtol, 1e-6))
+        return result if result.error_estimate <= rtol else replace(result, converged=False, reason="a test")
+
+    monkeypatch.setattr(SignSolver, "solve", to_six_digits)
+    b, D = gaussian((*SMALL[::-1], 4, 3)), np.eye(len(small_sign())) + 0.9 * times_gamma5(small_sign())
+    with pytest.warns(ConvergenceWarning, match="the sign function failed: a test"):
+        result = Overlap(0.9).solve(WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=0.3), b)
+    assert relative_error(D @ result.x.ravel(), b.ravel()) <= result.error_estimate < 1e-4
 
 
 @pytest.mark.filterwarnings("error::distrec.ConvergenceWarning")
