@@ -80,7 +80,7 @@ def test_stencil_equals_the_dense_matrix(comm, lattice):
                 low, image, total = aligned_empty((3, A.size), np.complex64)
                 single.narrow(x, low)
                 image[...] = total[...] = low
-                single.recur(Step(0.3, -0.7, low, 0.2, image, 0.5, total), low, image)
+                single.recur(Step(0.3, -0.7, low, 0.2, image, (0.1, 0.4), total), low, image)
                 for found, expected in ((image, 0.3 * exact.reshape(psi.shape) - 0.5 * psi), (total, 1.5 * psi)):
                     single.widen(found, out)
                     assert np.abs(A.layout.to_field(out) - expected[mine]).max() < 1e-5
@@ -100,6 +100,30 @@ def test_stencil_equals_the_plain_operator(lattice):
     )
     assert np.abs(D @ psi - formula.wilson_dirac(gauge, 1 / 0.26 - 4, -0.2, psi)).max() < 1e-13
     D.close()
+
+
+@pytest.mark.mpi
+@pytest.mark.splits
+@pytest.mark.usefixtures("_each_path")
+def test_short_links_have_four_digits(comm):
+    lattice = (4, 4, 2, 8)
+    U, psi = links(lattice, 1.0), gaussian((*lattice[::-1], 4, 3))
+    gauge = read_gauge(U)
+    D = WilsonOperator(gauge, mass=-1.1, mu=0.4, boundary="periodic", form="D")
+    exact, short = formula.wilson_dirac(gauge, -1.1, 0.4, psi[gauge.slices]), D.compiled().with_short_links()
+    assert bool(short) == (D._kernel_facts()[0] != "portable")
+    if short:
+        image = short.widen(short @ short.narrow(D.layout.to_vector(psi[gauge.slices], complex)))
+        assert 1e-5 < np.abs(D.layout.to_field(image) - exact).max() < 3e-4
+    D.close()
+
+
+def test_links_that_are_too_large_are_not_shortened():
+    gauge = read_gauge(links((4, 4, 4, 4), 0.1))
+    gauge.links[1, 2, 3, 0, 2] *= 1.5
+    Q = WilsonOperator(gauge, mass=-1.4)
+    assert Q.compiled().with_short_links() is None
+    assert Q._kernel_facts()[1] == []
 
 
 @pytest.mark.mpi

@@ -5,7 +5,7 @@ from typing import Any
 
 from distrec.arrays import Array
 from distrec.krylov.algebra.operator import Operator, Step
-from distrec.krylov.algebra.vectors import Vectors
+from distrec.krylov.algebra.vectors import Vectors, add
 
 
 class Recurrence:
@@ -44,11 +44,18 @@ class Recurrence:
             convert(other.before, self.before)
 
     def advance(self, weights: Iterable[float] = (0,), total: Array | None = None) -> None:
-        """For each weight, add that multiple of the current vector to `total`, and take a step."""
-        P, rows = self._P, len(self._P)
+        """For each weight, add that multiple of the current vector to `total`, and take a step.
+
+        A step reads two of the vectors anyway. So they are added in pairs, which halves the passes over `total`.
+        """
+        P, rows, waiting = self._P, len(self._P), 0.0
         for weight in weights:
             j, now = self.j, P[self.j % rows]
             alpha, gamma = (2 / self._radius, -self._q) if j else (1 / self._radius, 0)
-            step = Step(alpha, -alpha * self._centre, now, gamma, P[(j - 1) % rows], weight, total)
+            step = Step(
+                alpha, -alpha * self._centre, now, gamma, self.before, (weight, waiting), total if waiting else None
+            )
             self._A.recur(step, now, P[(j + 1) % rows])
-            self.j += 1
+            self.j, waiting = j + 1, 0 if waiting else weight
+        if total is not None:
+            add(total, waiting, self.before)

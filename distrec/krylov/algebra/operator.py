@@ -60,9 +60,10 @@ class Operator(abc.ABC):
 
     def recur(self, step: "Step", x: Array, out: Array) -> None:
         """A step of a three-term recurrence. A compiled stencil takes it in one pass."""
-        alpha, beta, now, gamma, before, weight, total = step
+        alpha, beta, now, gamma, before, weights, total = step
         if total is not None:
-            add(total, weight, x)
+            add(total, weights[0], now)
+            add(total, weights[1], before)
         self.apply(x, out, alpha, gamma.real, before if gamma.real else None)
         if gamma.imag:
             add(out, 1j * gamma.imag, before)
@@ -88,14 +89,17 @@ class Operator(abc.ABC):
 
 
 class Step(NamedTuple):
-    """out = alpha A x + beta now + gamma before, and total += weight x. `before` may be `out` if gamma is real."""
+    """out = alpha A x + beta now + gamma before, and total += weights[0] now + weights[1] before.
+
+    `before` may be `out` if gamma is real.
+    """
 
     alpha: float
     beta: complex
     now: Array
     gamma: complex
     before: Array
-    weight: float = 0
+    weights: tuple[float, float] = (0, 0)
     total: Array | None = None
 
 
@@ -155,8 +159,8 @@ class Square(Derived):
 
     def recur(self, step: Step, x: Array, out: Array) -> None:
         (halfway,) = self.scratch(1, x)
-        self.base.recur(Step(1, 0, x, 0, x, step.weight, step.total), x, halfway)
-        self.base.recur(Step(*step[:5]), halfway, out)
+        self.base.apply(x, halfway)
+        self.base.recur(step, halfway, out)
 
 
 class Stage(NamedTuple):

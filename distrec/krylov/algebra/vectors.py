@@ -110,10 +110,10 @@ class Vectors(Columns):
         for part in _chunks(self.size, len(self)):
             self.array[:, part] += other._chunk(part)
 
-    def remove_from(self, w: Array) -> Array:
-        """Make w orthogonal to these orthonormal vectors, by two passes of Gram-Schmidt. Returns what V* w was."""
+    def remove_from(self, w: Array, passes: int = 2) -> Array:
+        """Make w orthogonal to these orthonormal vectors, by Gram-Schmidt. Returns what V* w was."""
         removed = np.zeros(len(self), w.dtype)
-        for _ in range(2 if len(self) else 0):
+        for _ in range(passes if len(self) else 0):
             removed += (h := self.inner(w))
             w -= self @ h
         return removed
@@ -125,7 +125,8 @@ class Vectors(Columns):
         """
         w, before, sums = self.array[-1], self.array[-1 - len(h) : -1], np.zeros(len(self), self.dtype)
         for part in _chunks(self.size, 1 if factor else len(h)):
-            w[part] -= h @ before[:, part]
+            if len(h):
+                w[part] -= h @ before[:, part]
             if factor:
                 w[part] *= factor
             else:

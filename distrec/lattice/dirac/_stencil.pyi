@@ -1,5 +1,6 @@
 from distrec.arrays import Array
 
+SHORT_ONE: int
 KERNELS: tuple[tuple[str, int, int], ...]
 
 class Stencil:
@@ -30,7 +31,7 @@ class Stencil:
         y: Array | None,
         gamma: float,
         z: Array | None,
-        weight: float,
+        weights: tuple[float, float],
         total: Array | None,
         parity: int,
         part: int,

@@ -39,15 +39,15 @@ class Engine:
         gamma: float = 0,
         z: Array | None = None,
         *,
-        weight: float = 0,
+        weights: tuple[float, float] = (0, 0),
         total: Array | None = None,
         parity: int = EVERY_SITE,
     ) -> None:
-        """out = alpha A x + beta y + gamma z, and total += weight x. `parity` refers to the block's own sites."""
+        """out = alpha A x + beta y + gamma z, and total += weights . (y, z). `parity` is that within the block."""
         for vector in (x, out, y, z, total):
             if vector is not None and vector.dtype != self.dtype:
                 raise TypeError(f"this stencil works on {self.dtype} vectors")
-        call, halo = (x, out, alpha, beta, y, gamma, z, weight, total, parity), self._halo
+        call, halo = (x, out, alpha, beta, y, gamma, z, weights, total, parity), self._halo
         with self.block.comm.stopwatch("stencil"):
             if not halo:
                 stencil.sweep(*call, 0, 1)

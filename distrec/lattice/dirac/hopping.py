@@ -10,7 +10,7 @@ from distrec.arrays import Array
 from distrec.lattice.dirac import selfcheck, simd
 from distrec.lattice.dirac.clover import clover_term
 from distrec.lattice.dirac.engine import Engine
-from distrec.lattice.dirac.kernel import Kernel, PackedLinks
+from distrec.lattice.dirac.kernel import LARGEST_SHORT, Kernel, PackedLinks
 from distrec.lattice.dirac.lanes import Lanes, choose_halvings
 from distrec.lattice.gauge.field import GaugeField
 
@@ -46,13 +46,26 @@ class Hopping:
             return None
         lanes, links = self.double.lanes.count, self.double.links
         return self._checked_engine(
-            lambda kernel: kernel.real_bytes == 4 and kernel.lanes in (lanes, 2 * lanes),
+            lambda kernel: kernel.link_bytes == 4 and kernel.lanes in (lanes, 2 * lanes),
             lambda: (links.unpacked(), links.unpacked_clover()),
             self._image_by(self.double),
         )
 
+    @functools.cached_property
+    def short(self) -> Engine | None:
+        """The twin of `single` with short links, if its path has one and the links are not too large for it."""
+        if not (single := self.single):
+            return None
+        twin, links = single.links.kernel._replace(link_bytes=2), single.links.unpacked()
+        parts = links.view(np.float32)
+        if not all(self.block.comm.gather(max(parts.max(), -parts.min()) <= LARGEST_SHORT)):
+            return None
+        return self._checked_engine(
+            twin.__eq__, lambda: (links, single.links.unpacked_clover()), self._image_by(single)
+        )
+
     def close(self) -> None:
-        for engine in filter(None, (self.double, vars(self).get("single"))):
+        for engine in filter(None, (self.double, vars(self).get("single"), vars(self).get("short"))):
             engine.close()
 
     def _checked_engine(
@@ -68,7 +81,8 @@ class Hopping:
 
         def build(kernel: Kernel) -> Engine | None:
             engine = Engine(self.block, PackedLinks(kernel, lanes_for(kernel), *links()), self.mu)
-            right = [all(map(selfcheck.agree, self._image_by(engine), exact)) for _ in range(engine.period)]
+            agree = functools.partial(selfcheck.agree, kernel)
+            right = [all(map(agree, self._image_by(engine), exact)) for _ in range(engine.period)]
             # Links that are not finite are the user's mistake, which the solver will name.
             if all(self.block.comm.gather(all(right) or not np.isfinite(exact).all())):
                 return engine

@@ -32,27 +32,33 @@ class DiracMatrix(Compiled):
         return self._hopping.matvecs
 
     def apply(self, x: Array, out: Array, alpha: float = 1, beta: float = 0, y: Array | None = None) -> None:
-        self._run(x, out, (alpha, beta, y))
+        self._run(x, out, alpha, beta, y)
 
     def recur(self, step: Step, x: Array, out: Array) -> None:
-        alpha, beta, now, gamma, before, weight, total = step
+        alpha, beta, now, gamma, before, weights, total = step
         if beta.imag or gamma.imag:
             super().recur(step, x, out)
+        elif total is None:
+            self._run(x, out, alpha, beta.real, now if beta else None, gamma.real, before if gamma else None)
         else:
-            terms = alpha, beta.real, now if beta else None, gamma.real, before if gamma else None
-            self._run(x, out, terms, weight, total if weight else None)
+            self._run(x, out, alpha, beta.real, now, gamma.real, before, weights=weights, total=total)
 
-    def _run(self, x: Array, out: Array, terms: tuple[Any, ...], weight: float = 0, total: Array | None = None) -> None:
+    def _run(self, x: Array, out: Array, *terms: Any, **sums: Any) -> None:
         if self._halfway is not None:
             self._hopping.matvecs += 1
-            self._engine.run(self._stencil, x, self._halfway, weight=weight, total=total)
-            x, total = self._halfway, None
+            self._engine.run(self._stencil, x, x := self._halfway)
         self._hopping.matvecs += 1
-        self._engine.run(self._stencil, x, out, *terms, weight=weight, total=total)
+        self._engine.run(self._stencil, x, out, *terms, **sums)
         self.comm.heartbeat()
 
     def single(self) -> "DiracMatrix | None":
-        engine = self._hopping.single
+        return self._on(self._hopping.single)
+
+    def with_short_links(self) -> "DiracMatrix | None":
+        """On the vectors of `single`, with links rounded to 16 bits. It is faster where they do not fit in cache."""
+        return self._on(self._hopping.short)
+
+    def _on(self, engine: Engine | None) -> "DiracMatrix | None":
         return DiracMatrix(self._hopping, engine, self.mass, self._form, self._mirrored) if engine else None
 
     def at_mass(self, mass: float, form: str) -> "DiracMatrix":

@@ -22,12 +22,12 @@ from distrec.lattice.gauge.field import GaugeField
 # The largest error, in units of the precision's rounding error and of the largest entry.
 _TOLERANCE = 50
 _EXTENTS = (4, 4, 4, 4)
-_MASS, _MU, _ALPHA, _BETA, _GAMMA, _WEIGHT = -1.3, 0.4, 0.7, -0.6, 0.9, 0.3
+_MASS, _MU, _ALPHA, _BETA, _GAMMA, _WEIGHTS = -1.3, 0.4, 0.7, -0.6, 0.9, (0.3, -0.8)
 # The calls that are tried. Between them they take every branch of a kernel: y, whether the old `out` and a total
 # are added to, and the sites that are written.
 _CALLS = (
     (None, False, False, EVERY_SITE),
-    ("x", False, True, EVERY_SITE),
+    ("x", True, True, EVERY_SITE),
     ("y", True, False, EVERY_SITE),
     ("out", False, False, EVEN),
     ("y", False, False, ODD),
@@ -36,7 +36,7 @@ _CALLS = (
 
 def first_fault(kernel: Kernel) -> str | None:
     """What a kernel gets wrong on a small block, or None."""
-    return next((variant for variant, found, exact in _trials(kernel) if not agree(found, exact)), None)
+    return next((variant for variant, found, exact in _trials(kernel) if not agree(kernel, found, exact)), None)
 
 
 def _trials(kernel: Kernel) -> Iterator[tuple[str, Array, Array]]:
@@ -74,14 +74,14 @@ def _trials(kernel: Kernel) -> Iterator[tuple[str, Array, Array]]:
                 added = {None: None, "x": x, "y": y, "out": out}[term]
                 exact = _ALPHA * (image if parity == EVERY_SITE else image - diagonal) + _GAMMA * adds_old * y
                 exact += 0 if added is None else _BETA * added
-                call = _ALPHA, _BETA, added, _GAMMA, out if adds_old else None, _WEIGHT, total if sums else None
+                call = _ALPHA, _BETA, added, _GAMMA, out if adds_old else None, _WEIGHTS, total if sums else None
                 stencil.pack(x, faces)
                 for part in range(2):
                     stencil.sweep(x, out, *call, parity, part, 2)
                 stencil.unpack(faces, out, _ALPHA, parity)
                 yield name, out, exact if parity == EVERY_SITE else np.where(odd == parity, exact, y)
                 if sums:
-                    yield name, total, y + _WEIGHT * x
+                    yield name, total, y + _WEIGHTS[0] * x + _WEIGHTS[1] * y
 
 
 @functools.cache
@@ -89,6 +89,7 @@ def _small_problem() -> tuple[Array, ...]:
     """Any complex links and clover term C; and x, y, D x, Q x, Gamma5 x, C x, Gamma5 C x and each entry's parity."""
     block, rng = Decomposition(Communicator(), _EXTENTS), np.random.default_rng(0)
     links, C, x, y = (_random(rng, *block.shape, *item) for item in ((4, 3, 3), (2, 18), (4, 3), (4, 3)))
+    links /= 1.5  # as short links have no entry above 1
     Dx, Cx, G5 = formula.wilson_dirac(GaugeField(block, links), _MASS, _MU, x), clover.apply(C, x), formula.GAMMA5
     return links, C, x, y, Dx, G5 @ Dx, G5 @ x, Cx, G5 @ Cx, np.indices(x.shape)[:4].sum(axis=0) % 2
 
@@ -152,7 +153,7 @@ def _random(rng: np.random.Generator, *shape: int) -> Array:
     return rng.uniform(0.5, 1.5, shape) * np.exp(2j * np.pi * rng.random(shape))
 
 
-def agree(found: Array, exact: Array) -> bool:
-    """Whether two arrays are equal but for the rounding errors of the first's precision."""
+def agree(kernel: Kernel, found: Array, exact: Array) -> bool:
+    """Whether two arrays are equal but for the rounding errors of this kernel."""
     with np.errstate(all="ignore"):
-        return bool(np.abs(found - exact).max() <= _TOLERANCE * np.finfo(found.dtype).eps * np.abs(exact).max())
+        return bool(np.abs(found - exact).max() <= _TOLERANCE * kernel.rounding * np.abs(exact).max())

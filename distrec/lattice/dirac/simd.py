@@ -31,7 +31,7 @@ def choose(
         if not fault and (built := build(kernel)):
             break
         faults.append(
-            f"The stencil's {kernel.path} path is not used for {kernel.lanes} lanes in {kernel.precision} precision: "
+            f"The stencil's {kernel.path} path is not used for {kernel.lanes} lanes in {kernel.precision}: "
             f"{fault or 'its product on the real lattice differs from the formula'}."
         )
     for fault in faults if comm.rank == 0 else ():

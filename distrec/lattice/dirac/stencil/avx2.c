@@ -19,6 +19,12 @@
 #define X86_PERMUTE(z, i) _mm256_permutevar8x32_epi32((__m256i)z, (__m256i)i)
 #include "kernel.h"
 
+#define REAL rough
+#define LANES 4
+#define X86(name) JOIN(_mm256, name, ps)
+#define X86_PERMUTE(z, i) _mm256_permutevar8x32_epi32((__m256i)z, (__m256i)i)
+#include "kernel.h"
+
 #define REAL double
 #define LANES 1
 #define X86(name) JOIN(_mm, name, pd)
@@ -31,5 +37,6 @@
 #define X86_PERMUTE(z, i) _mm_permutevar_ps((__m128)z, (__m128i)i)
 #include "kernel.h"
 
-const Kernel *const avx2_kernels[] = {&kernel_double_2, &kernel_float_4, &kernel_double_1, &kernel_float_2, NULL};
+const Kernel *const avx2_kernels[] = {&kernel_double_2, &kernel_float_4, &kernel_rough_4,
+                                      &kernel_double_1, &kernel_float_2, NULL};
 #endif

@@ -28,5 +28,13 @@
 #endif
 #include "kernel.h"
 
-const Kernel *const avx512_kernels[] = {&kernel_double_4, &kernel_float_8, NULL};
+#define REAL rough
+#define LANES 8
+#ifndef EMULATE_AVX512
+#define X86(name) JOIN(_mm512, name, ps)
+#define X86_PERMUTE(z, i) _mm512_permutexvar_epi32((__m512i)i, (__m512i)z)
+#endif
+#include "kernel.h"
+
+const Kernel *const avx512_kernels[] = {&kernel_double_4, &kernel_float_8, &kernel_rough_8, NULL};
 #endif

@@ -2,7 +2,7 @@
  * after defining
  *
  *   PATH, TARGET   its name, and the attribute that lets a function use its instructions
- *   REAL, LANES    the precision, and the complex numbers in a register
+ *   REAL, LANES    the precision, and the complex numbers in a register. `rough` is float with short links
  *   X86(name)      optionally, the x86 intrinsic of that name for this width and precision,
  *   X86_PERMUTE    and with it the one that moves 32-bit words by a vector of indices
  *
@@ -30,6 +30,7 @@
 #define prefetch OWN(prefetch)
 #define add_G OWN(add_G)
 #define project OWN(project)
+#define entry_of OWN(entry_of)
 #define multiply OWN(multiply)
 #define lift OWN(lift)
 #define add_direction OWN(add_direction)
@@ -44,11 +45,21 @@
 #define unpack OWN(unpack)
 
 #define INTEGER_LIKE_float int32_t
+#define INTEGER_LIKE_rough int32_t
 #define INTEGER_LIKE_double int64_t
 #define EVEN_TWICE_float moveldup
+#define EVEN_TWICE_rough moveldup
 #define EVEN_TWICE_double movedup
 #define EVEN_TWICE_OF(real) EVEN_TWICE_##real
 #define EVEN_TWICE(real) EVEN_TWICE_OF(real)
+#define LINK_BYTES_float 4
+#define LINK_BYTES_rough 2
+#define LINK_BYTES_double 8
+#define LINK_BYTES_OF(real) LINK_BYTES_##real
+#define LINK_BYTES_FOR(real) LINK_BYTES_OF(real)
+#define LINK_BYTES LINK_BYTES_FOR(REAL)
+#define LINK_SCALE (LINK_BYTES == 2 ? 65536.0 * SHORT_ONE : 1) /* the factor by which `entry_of` is too large */
+#define REGISTERS(entries) ((entries) * LINK_BYTES / (int)sizeof(REAL)) /* those that entries of links fill */
 #define INLINE TARGET static inline __attribute__((always_inline))
 #define EACH(i, count) _Pragma("GCC unroll 12") for (int i = 0; i < (count); i++)
 #define SOON (2 * WIDEST / (ptrdiff_t)sizeof(Vector)) /* how many sites ahead to prefetch */
@@ -77,6 +88,8 @@
     for (ptrdiff_t run = stride_of(b, mu), across = run * ((b)->extent[mu] - 1), start = 0; \
          start < volume_of(b); start += run + across)                                       \
         for (ptrdiff_t site = start; site < start + run; site++)
+
+typedef float rough;
 
 /* The bytes of the spinors in a tile at one time, and at most in one of its planes. */
 enum { TILE_BYTES = 1600000, TILE_PLANE_BYTES = 300000 };
@@ -166,15 +179,29 @@ INLINE void lift(Vector sum[SPINOR], const Vector r[HALF], int mu, int s)
     add_G(sum + HALF, sum + HALF, r, mu, mu == T ? s : -s);
 }
 
-/* r = U h, or U* h. The products with the link's real and imaginary parts are summed apart. */
-INLINE void multiply(Vector r[HALF], const Vector *link, const Vector h[HALF], int dagger)
+/* The real (0) or imaginary (1) part of entry i of a site's links, in both places. */
+INLINE Vector entry_of(const Vector *links, int i, int part)
+{
+#if LINK_BYTES == 2
+    const Words both = (Words)twice(links + i / 2, i % 2);
+    return __builtin_convertvector(part ? both << 16 : both, Vector);
+#else
+    return twice(links + i, part);
+#endif
+}
+
+/* r = U h, or U* h, for a site's link in direction mu. The products with its real and imaginary parts are summed
+ * apart. */
+INLINE void multiply(Vector r[HALF], const Vector *links, int mu, const Vector h[HALF], int dagger)
 {
     EACH(row, 3) {
-        const Vector *u = link + (dagger ? row : 3 * row), *v = u + (dagger ? 3 : 1), *w = v + (dagger ? 3 : 1);
+        const int u = mu * LINK + (dagger ? row : 3 * row), v = u + (dagger ? 3 : 1), w = v + (dagger ? 3 : 1);
         EACH(spin, 2) {
-            const Vector *g = h + 3 * spin, im = twice(u, 1) * g[0] + twice(v, 1) * g[1] + twice(w, 1) * g[2];
-            r[3 * spin + row] =
-                times_plus_turned(twice(u, 0), g[0], im, dagger ? -1 : 1) + twice(v, 0) * g[1] + twice(w, 0) * g[2];
+            const Vector *g = h + 3 * spin;
+            const Vector im =
+                entry_of(links, u, 1) * g[0] + entry_of(links, v, 1) * g[1] + entry_of(links, w, 1) * g[2];
+            r[3 * spin + row] = times_plus_turned(entry_of(links, u, 0), g[0], im, dagger ? -1 : 1) +
+                                entry_of(links, v, 0) * g[1] + entry_of(links, w, 0) * g[2];
         }
     }
 }
@@ -190,8 +217,8 @@ INLINE void hop(Vector r[HALF], const Block *b, const Vector *psi, const Vector 
     project(h, (const Vector *)((const char *)psi + n.bytes), mu, s);
     if (s == FORWARD && n.kind == OTHER_LANE)
         EACH(i, HALF) h[i] = moved(h[i], &b->moves[mu].from_ahead);
-    links = (const Vector *)((const char *)links + (s == FORWARD ? 0 : n.bytes * (SITE_LINKS / SPINOR)));
-    multiply(r, links + mu * LINK, h, s == BACKWARD);
+    const ptrdiff_t bytes = s == FORWARD ? 0 : (n.bytes >> (LINK_BYTES == 2)) * (SITE_LINKS / SPINOR);
+    multiply(r, (const Vector *)((const char *)links + bytes), mu, h, s == BACKWARD);
     if (s == BACKWARD && n.kind == OTHER_LANE)
         EACH(i, HALF) r[i] = moved(r[i], &b->moves[mu].from_behind);
 }
@@ -216,12 +243,12 @@ INLINE void add_direction(Vector sum[SPINOR], const Block *b, const Vector *psi,
 INLINE void prefetch(const Block *b, const Vector *psi, const Vector *links, int mu)
 {
     const ptrdiff_t next = SOON, slice = stride_of(b, T), plane = stride_of(b, Z);
-    FETCH(links + next * SITE_LINKS + mu * LINK, LINK);
-    FETCH(links + (next - slice) * SITE_LINKS + T * LINK + 2 * mu, 3);
+    FETCH(links + next * REGISTERS(SITE_LINKS) + REGISTERS(mu * LINK), REGISTERS(LINK + 1) - REGISTERS(1));
+    FETCH(links + (next - slice) * REGISTERS(SITE_LINKS) + REGISTERS(T * LINK + 2 * mu), 1 + REGISTERS(2));
     FETCH(psi + (next + slice) * SPINOR + 3 * mu, 3);
     FETCH(psi + (next - slice) * SPINOR + 3 * mu, 3);
     FETCH(psi + (next + plane) * SPINOR + 3 * mu, 3);
-    FETCH(links + (next - plane) * SITE_LINKS + Z * LINK + 2 * mu, 3);
+    FETCH(links + (next - plane) * REGISTERS(SITE_LINKS) + REGISTERS(Z * LINK + 2 * mu), 1 + REGISTERS(2));
 }
 
 /* sum -= 2 C psi, for a Hermitian block C of order 6. */
@@ -230,7 +257,7 @@ INLINE void add_clover_block(Vector sum[HALF], const Vector *C, const Vector *ps
     Vector g[HALF], turned[HALF];
     FETCH(C + SOON * 2 * CLOVER_BLOCK, CLOVER_BLOCK);
     EACH(i, HALF) {
-        g[i] = psi[i] * -2, turned[i] = turn(-(Vector){0}, g[i], 1);
+        g[i] = psi[i] * (REAL)(-2 * LINK_SCALE), turned[i] = turn(-(Vector){0}, g[i], 1);
         sum[i] += twice(C + 15 + i / 2, i % 2) * g[i];
     }
     EACH(i, HALF) EACH(j, HALF) if (i < j) {
@@ -245,7 +272,8 @@ INLINE void finish_site(Vector sum[SPINOR], const Block *b, const Call *call, pt
 {
     static const Vector zero[SPINOR];
     const Vector *psi = call->parity == EVERY_SITE ? (const Vector *)call->x + site * SPINOR : zero;
-    const REAL diagonal = -2 * b->diagonal, upper = -call->alpha / 2, lower = upper * b->lower_sign;
+    const REAL diagonal = -2 * LINK_SCALE * b->diagonal, upper = -call->alpha / (2 * LINK_SCALE);
+    const REAL lower = upper * b->lower_sign;
     Vector *out = (Vector *)call->out + site * SPINOR;
     if (__builtin_expect(b->clover != NULL, 0))
         EACH(i, 2)
@@ -257,9 +285,10 @@ INLINE void finish_site(Vector sum[SPINOR], const Block *b, const Call *call, pt
         EACH(i, SPINOR) sum[i] += y[i] * (REAL)call->beta[term];
     }
     if (call->total) {
+        const Vector *y = (const Vector *)call->y[0] + site * SPINOR, *z = (const Vector *)call->y[1] + site * SPINOR;
         Vector *total = (Vector *)call->total + site * SPINOR;
         FETCH(total + SOON * SPINOR, SPINOR);
-        EACH(i, SPINOR) total[i] += psi[i] * (REAL)call->weight;
+        EACH(i, SPINOR) total[i] += y[i] * (REAL)call->weight[0] + z[i] * (REAL)call->weight[1];
     }
     if (stream) {
         EACH(i, SPINOR) store_past_cache(out + i, sum[i]);
@@ -282,7 +311,7 @@ INLINE void sweep_row(const Block *b, const Call *call, ptrdiff_t iy, ptrdiff_t 
     }
     for (ptrdiff_t ix = (iy + iz + it + call->parity) & (step - 1); ix < b->extent[X]; ix += step) {
         const Vector *psi = (const Vector *)call->x + (row + ix) * SPINOR;
-        const Vector *links = (const Vector *)b->links + (row + ix) * SITE_LINKS;
+        const Vector *links = (const Vector *)b->links + (row + ix) * REGISTERS(SITE_LINKS);
         ahead[X] = neighbour(b, ix, X, FORWARD, sizeof(Vector));
         behind[X] = neighbour(b, ix, X, BACKWARD, sizeof(Vector));
         Vector sum[SPINOR];
@@ -326,7 +355,7 @@ INLINE void pack_direction(const Block *b, const Vector *x, const Halo *halo, in
             project(h, x + site * SPINOR, mu, FORWARD);
             EACH(i, HALF) *(Vector *)(forward + i * step) = moved(h[i], &b->moves[mu].pack_first);
             project(h, x + (site + across) * SPINOR, mu, BACKWARD);
-            multiply(r, (const Vector *)b->links + (site + across) * SITE_LINKS + mu * LINK, h, 1);
+            multiply(r, (const Vector *)b->links + (site + across) * REGISTERS(SITE_LINKS), mu, h, 1);
             EACH(i, HALF) *(Vector *)(backward + i * step) = moved(r[i], &b->moves[mu].pack_last);
             forward += HALF * step, backward += HALF * step;
         }
@@ -340,7 +369,7 @@ TARGET static void pack(const Block *block, const void *x, const Halo *halo)
 
 INLINE void add_remote_hop(const Block *b, Vector *out, const Vector r[HALF], int mu, int s, double alpha)
 {
-    const REAL upper = -alpha / 2 * (mu != T ? 1 : s == FORWARD ? b->fugacity : 1 / b->fugacity);
+    const REAL upper = -alpha / (2 * LINK_SCALE) * (mu != T ? 1 : s == FORWARD ? b->fugacity : 1 / b->fugacity);
     const REAL lower = upper * b->lower_sign;
     Vector sum[SPINOR];
     EACH(i, SPINOR) sum[i] = -(Vector){0};
@@ -357,7 +386,7 @@ INLINE void unpack_direction(const Block *b, const Halo *halo, Vector *out, int 
             Vector h[HALF], r[HALF];
             if (has_parity(b, site + across, parity)) {
                 EACH(i, HALF) h[i] = moved(*(const Vector *)(forward + i * step), &b->moves[mu].unpack_last);
-                multiply(r, (const Vector *)b->links + (site + across) * SITE_LINKS + mu * LINK, h, 0);
+                multiply(r, (const Vector *)b->links + (site + across) * REGISTERS(SITE_LINKS), mu, h, 0);
                 add_remote_hop(b, out + (site + across) * SPINOR, r, mu, FORWARD, alpha);
             }
             if (has_parity(b, site, parity)) {
@@ -374,7 +403,7 @@ TARGET static void unpack(const Block *block, const Halo *halo, void *out, doubl
     EACH(mu, 4) unpack_direction(&b, halo, out, mu, alpha, parity);
 }
 
-static const Kernel OWN(kernel) = {PATH, sizeof(REAL), LANES, pack, sweep, unpack};
+static const Kernel OWN(kernel) = {PATH, sizeof(REAL), LINK_BYTES, LANES, pack, sweep, unpack};
 
 #undef REAL
 #undef LANES

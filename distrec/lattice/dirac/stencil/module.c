@@ -73,16 +73,16 @@ static int set_up(Stencil *self, PyObject *args)
 {
     Block *b = &self->block;
     const char *path, *moves;
-    int real_bytes, lanes;
+    int link_bytes, lanes;
     Py_ssize_t moves_bytes, volume = 1, sub_blocks = 1;
-    if (!PyArg_ParseTuple(args, "(sii)y*z*y#(nnnn)(iiii)(pppp)pdddn", &path, &real_bytes, &lanes, &self->links,
+    if (!PyArg_ParseTuple(args, "(sii)y*z*y#(nnnn)(iiii)(pppp)pdddn", &path, &link_bytes, &lanes, &self->links,
                           &self->clover, &moves, &moves_bytes, &b->extent[X], &b->extent[Y], &b->extent[Z],
                           &b->extent[T], &b->cuts[X], &b->cuts[Y], &b->cuts[Z], &b->cuts[T], &b->split[X], &b->split[Y],
                           &b->split[Z], &b->split[T], &b->stream, &b->diagonal, &b->fugacity, &b->lower_sign,
                           &b->tile))
         return 0;
     for (int i = 0; i < kernel_count; i++)
-        if (!strcmp(path, kernels[i]->path) && real_bytes == kernels[i]->real_bytes && lanes == kernels[i]->lanes)
+        if (!strcmp(path, kernels[i]->path) && link_bytes == kernels[i]->link_bytes && lanes == kernels[i]->lanes)
             self->kernel = kernels[i];
     if (!require(self->kernel != NULL, "this processor has no such kernel") ||
         !require(moves_bytes == sizeof b->moves, "the moves have the wrong size") ||
@@ -95,14 +95,14 @@ static int set_up(Stencil *self, PyObject *args)
             return 0;
         volume *= b->extent[mu], sub_blocks *= b->cuts[mu];
     }
-    const Py_ssize_t register_bytes = 2 * lanes * real_bytes;
+    const Py_ssize_t register_bytes = 2 * lanes * self->kernel->real_bytes;
     for (int mu = X; mu <= T; mu++)
         self->face_bytes[mu] = face_bytes(b, mu, register_bytes);
     self->field_bytes = volume * SPINOR * register_bytes;
     b->links = self->links.buf, b->clover = self->clover.buf;
     memcpy(b->moves, moves, sizeof b->moves);
     return require(sub_blocks == lanes, "the cuts do not match the lanes") &&
-           has_size(&self->links, volume * SITE_LINKS * register_bytes + WIDEST, "links") &&
+           has_size(&self->links, volume * SITE_LINKS * 2 * lanes * link_bytes + WIDEST, "links") &&
            (!b->clover || has_size(&self->clover, volume * 2 * CLOVER_BLOCK * register_bytes + WIDEST, "clover"));
 }
 
@@ -173,8 +173,8 @@ static PyObject *stencil_sweep(Stencil *self, PyObject *args)
     Call call = {0};
     double beta[2];
     int part, parts;
-    if (!PyArg_ParseTuple(args, "y*w*ddz*dz*dOiii", x, out, &call.alpha, &beta[0], &y[0], &beta[1], &y[1],
-                          &call.weight, &total_or_none, &call.parity, &part, &parts))
+    if (!PyArg_ParseTuple(args, "y*w*ddz*dz*(dd)Oiii", x, out, &call.alpha, &beta[0], &y[0], &beta[1], &y[1],
+                          &call.weight[0], &call.weight[1], &total_or_none, &call.parity, &part, &parts))
         return NULL;
     int ok = is_field(self, x, "x") && is_field(self, out, "out") && is_parity(call.parity) &&
              ((call.parity != EVERY_SITE && x->buf == out->buf) || are_apart(x, out)) &&
@@ -184,7 +184,7 @@ static PyObject *stencil_sweep(Stencil *self, PyObject *args)
             call.y[call.terms] = y[i].buf, call.beta[call.terms++] = beta[i];
     if (ok && total_or_none != Py_None)
         ok = PyObject_GetBuffer(total_or_none, total, PyBUF_WRITABLE) == 0 && is_field(self, total, "total") &&
-             are_apart(x, total) && are_apart(out, total);
+             are_apart(x, total) && are_apart(out, total) && require(call.terms == 2, "a total needs both terms");
     if (ok) {
         call.x = x->buf, call.out = out->buf, call.total = total->buf;
         Py_BEGIN_ALLOW_THREADS
@@ -233,10 +233,11 @@ PyMODINIT_FUNC PyInit__stencil(void)
     PyObject *names = PyTuple_New(kernel_count);
     int ok = module && type && names;
     for (int i = 0; ok && i < kernel_count; i++) {
-        PyObject *name = Py_BuildValue("sii", kernels[i]->path, kernels[i]->real_bytes, kernels[i]->lanes);
+        PyObject *name = Py_BuildValue("sii", kernels[i]->path, kernels[i]->link_bytes, kernels[i]->lanes);
         ok = name && PyTuple_SetItem(names, i, name) == 0;
     }
-    if (!ok || PyModule_AddObjectRef(module, "Stencil", type) || PyModule_AddObjectRef(module, "KERNELS", names))
+    if (!ok || PyModule_AddObjectRef(module, "Stencil", type) || PyModule_AddObjectRef(module, "KERNELS", names) ||
+        PyModule_AddIntConstant(module, "SHORT_ONE", SHORT_ONE))
         Py_CLEAR(module);
     Py_XDECREF(type);
     Py_XDECREF(names);

@@ -4,6 +4,8 @@
  * here is a site of the sub-block, and stands for all lanes. Sites run in the order (t, z, y, x), x fastest.
  *   spinor       [site][spin][colour][lane]
  *   links        [site][direction][row][column][lane], and then WIDEST spare bytes
+ *   short links  [site][pair of entries][lane][entry of the pair]. An entry is a 32-bit word with the real part in its
+ *                upper half and the imaginary part in its lower half, as integers with SHORT_ONE for 1
  *   clover term  [site][chirality][entry, as in clover.py][lane], and then WIDEST spare bytes
  *   half spinor  [site on a face][2][colour][lane on that face]
  *
@@ -26,6 +28,7 @@ enum { EVERY_SITE = -1, EVEN, ODD };
 
 /* Sizes in complex numbers for each lane, and that of the widest register in bytes. */
 enum { SPINOR = 12, HALF = 6, LINK = 9, SITE_LINKS = 36, CLOVER_BLOCK = 18, WIDEST = 64 };
+enum { SHORT_ONE = 32000 };
 
 /* A move between lanes: 32-bit word i of the result is word from[i], and'ed with keep[i]. */
 typedef struct {
@@ -53,13 +56,13 @@ typedef struct {
     double lower_sign;   /* +1 for D, -1 for Q = Gamma5 D */
 } Block;
 
-/* out = alpha A x + the sum of beta[i] y[i], and if there is a total, total += weight x.
+/* out = alpha A x + the sum of beta[i] y[i], and if there is a total, total += the sum of weight[i] y[i].
  * Each y may be x or out. With a parity, only the sites whose coordinates' sum has it are written, and x counts
  * as zero on those. */
 typedef struct {
     const void *x, *y[2];
     void *out, *total;
-    double alpha, beta[2], weight;
+    double alpha, beta[2], weight[2];
     int terms, parity;
 } Call;
 
@@ -72,7 +75,7 @@ typedef struct {
 
 typedef struct {
     const char *path;
-    int real_bytes, lanes;
+    int real_bytes, link_bytes, lanes;
     /* Fill the faces that the neighbouring ranks need. */
     void (*pack)(const Block *, const void *x, const Halo *);
     /* The call, less the hops from other ranks, on one of `parts` shares of the sites. */
