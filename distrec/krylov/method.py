@@ -33,21 +33,21 @@ def recycled_fom(
     transform: Transform,
     b: Array,
     budget: ErrorBudget,
+    remaining: int | None,
     *,
-    last: bool,
     witness: Callable[[Approximation], None] | None = None,
 ) -> Result:
     """f(A) b for |b| = 1, as after(W g(W* B W) W* before(b)) with an orthonormal basis W of U + K_j. Collective.
 
     `transform` has the matrix B and the function g, on which Krylov methods converge faster than on A and f.
-    `last` says that no further problem will have this matrix. `witness` gets the accepted approximation while its
+    `remaining` is as in `Problem`. `witness` gets the accepted approximation while its
     basis is still there.
     """
     settings, policy, recycler, workspace = shared
 
     # Transform b, and fetch U with C = B U.
     start, length = transform.start(b)
-    problem = _describe(transform, budget, workspace, last)
+    problem = _describe(transform, budget, workspace, remaining)
     use = policy.recycling.use(problem, given=recycler.has_given) if settings.recycles else Use.DROP
     space = recycler.space_for(transform.B, start.dtype, use)
 
@@ -82,7 +82,7 @@ def recycled_fom(
     return result
 
 
-def _describe(transform: Transform, budget: ErrorBudget, workspace: Workspace, last: bool) -> Problem:
+def _describe(transform: Transform, budget: ErrorBudget, workspace: Workspace, remaining: int | None) -> Problem:
     B = transform.B
     return Problem(
         rows=B.global_size,
@@ -93,5 +93,5 @@ def _describe(transform: Transform, budget: ErrorBudget, workspace: Workspace, l
         tolerance=budget.goal,
         most_recycled=workspace.allowance.recycled,
         single_error=transform.single.error.value if transform.single else math.inf,
-        last=last,
+        remaining=remaining,
     )

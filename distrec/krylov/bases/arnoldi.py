@@ -10,6 +10,8 @@ from distrec.krylov.algebra import EPS, Operator, Products, SmallMatrix, Vectors
 
 # One pass of Gram-Schmidt is enough if it leaves this share of the vector's length.
 _LITTLE_CANCELLATION = 0.9
+# The same for a basis that only has to be roughly orthogonal.
+_BEARABLE_CANCELLATION = 0.03
 
 
 class Arnoldi:
@@ -25,6 +27,8 @@ class Arnoldi:
         are in the storage, and `go_on_from` has to follow.
     storage : Vectors
         Room for the basis.
+    rough : bool
+        Whether one pass will do. The basis then loses its orthogonality as the square of GMRES's gain.
 
     Attributes
     ----------
@@ -34,13 +38,15 @@ class Arnoldi:
         An estimate of the norm of A.
     """
 
-    def __init__(self, A: Operator, start: Array | None, storage: Vectors, known: int = 0) -> None:
+    def __init__(
+        self, A: Operator, start: Array | None, storage: Vectors, known: int = 0, *, rough: bool = False
+    ) -> None:
         self.A, self.storage, self.products = A, storage, Products(A)
         self.capacity = min(len(storage) - 1, A.global_size)
         self._H = np.zeros((self.capacity + 1, self.capacity), storage.dtype, order="F")
         self.j, self.invariant, self.norm = known, False, 0.0
         self._cross: list[Array] = []
-        self._nearly_hermitian, self._kept = start is not None, 0
+        self._nearly_hermitian, self._kept, self._rough = start is not None, 0, rough
         if start is not None:
             storage[0][...] = start
 
@@ -106,7 +112,9 @@ class Arnoldi:
         comm, j = self.A.comm, self.j + 1
         V, w, h = self.storage[:j], self.storage[j], np.zeros(j, self.storage.dtype)
         first = j - 2 if self._nearly_hermitian and j > self._kept + 2 else 0
-        if companions is None:
+        if self._rough:
+            first, part = j, h[:0]
+        elif companions is None:
             h[first:] = part = V[first:].inner(w)
         else:
             with comm.stopwatch("recycling"):
@@ -114,14 +122,16 @@ class Arnoldi:
             h[first:] = part
             self._cross.append(rows)
         correction, before, after = self._subtract_and_measure(part)
-        if first and comm.agree(after < _LITTLE_CANCELLATION * before):
+        enough, lost = _BEARABLE_CANCELLATION if self._rough else _LITTLE_CANCELLATION, 2 * after**2 < before**2
+        if first and (lost := comm.agree(after < enough * before)):
             self._nearly_hermitian = False
             h += correction
             correction, before, after = self._subtract_and_measure(correction)
+            lost = 2 * after**2 < before**2
         h += correction
 
         self.norm = max(self.norm, math.hypot(np.linalg.norm(h), after))
-        negligible = after <= float(np.finfo(w.dtype).eps) * self.norm or 2 * after**2 < before**2
+        negligible = after <= float(np.finfo(w.dtype).eps) * self.norm or lost
         self.invariant = comm.agree(j == self.A.global_size or negligible)
         if self.invariant:
             w[:], after = 0, 0
@@ -142,7 +152,7 @@ class Arnoldi:
         """Replace v_{j+1} by the part of a vector outside V_j. Returns its coefficients in V_{j+1}. Collective."""
         w = self.newest
         w[...] = vector
-        coefficients = np.append(self.V[:-1].remove_from(w), length := norm(self.A.comm, w))
+        coefficients = np.append(self.V[:-1].remove_from(w, 1 if self._rough else 2), length := norm(self.A.comm, w))
         w /= length or 1
         self._H[self.j], self.invariant = 0, False
         return coefficients

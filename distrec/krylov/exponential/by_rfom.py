@@ -34,7 +34,7 @@ class ExpByRfom:
     b: Array
     times: Sequence[complex]
     budget: ErrorBudget
-    last: bool
+    remaining: int | None
     growths: dict[complex, float]  # what is known of this matrix: ln |exp(tA)|, as seen from a random vector
     gives_up: bool = False  # whether to spend no work on earlier times, once a later one has missed the tolerance
 
@@ -64,7 +64,7 @@ class ExpByRfom:
         for main in reversed(range(len(times))):
             if main not in results:
                 results[main] = recycled_fom(
-                    self.shared, problems[main], self.b, self.budget, last=self.last, witness=look
+                    self.shared, problems[main], self.b, self.budget, self.remaining, witness=look
                 )
             if self.gives_up and results[main].converged is False:
                 results = dict.fromkeys(range(main), replace(results[main], steps=0, error_estimate=math.inf)) | results

@@ -15,6 +15,9 @@ from distrec.krylov.algebra import EPS, Derived, Operator, Vectors, norm, overwr
 from distrec.krylov.bases import Arnoldi
 from distrec.krylov.policy.schedule import GmresUpdates, gmres_has_stalled
 
+# One pass of Gram-Schmidt serves for a tolerance above this, even in single precision.
+_ROUGH = 1e-3
+
 
 def least_residuals(arnoldi: Arnoldi, start: Array) -> Iterator[tuple[Array, Array, float]]:
     """GMRES, for a residual with these coefficients in the basis. Collective.
@@ -67,8 +70,9 @@ class GcroDr:
         x, r = np.zeros_like(b), b
         size = residual = norm(self._A.comm, b)
         while max_steps > 0 and residual > rtol * size:
-            before, k = residual, self._held
-            arnoldi = Arnoldi(self._A, None, self._basis[: k + min(self._length, max_steps) + 1], known=k)
+            before, k, updates = residual, self._held, self._k and self._updates.go_on
+            rough = not updates and rtol > _ROUGH  # C would inherit what the basis loses
+            arnoldi = Arnoldi(self._A, None, self._basis[: k + min(self._length, max_steps) + 1], k, rough=rough)
             start = arnoldi.go_on_from(r)
             for G, y, residual in least_residuals(arnoldi, start):  # noqa: B007
                 note(residual / size)
@@ -78,8 +82,9 @@ class GcroDr:
                 V, max_steps = arnoldi.V, max_steps - (arnoldi.j - k)
                 Z = self._A.take() if isinstance(self._A, _Flexible) else V[k:-1]
                 x += (self._Y[:k] | Z) @ y.astype(b.dtype)
-                r = V @ (np.pad(start, (0, len(Z))) - G @ y).astype(b.dtype)
-                if self._k and self._updates.go_on:
+                if residual > rtol * size:
+                    r = V @ (np.pad(start, (0, len(Z))) - G @ y).astype(b.dtype)
+                if updates:
                     self._updates.note(self._update(V, Z, G), before / max(residual, EPS * before))
             if gmres_has_stalled(before, residual):
                 break

@@ -1,15 +1,15 @@
 """Models of the time that the methods take. The unit is one pass over a vector."""
 
-import math
-
 from distrec.krylov.policy.records import Problem
 
 # A multiplication and addition for each entry of a complex vector, within a product of blocks.
 _BLOCK_COST = 0.45
 # The interpreter's and LAPACK's part of a step and of a projection, in doubles that could be read meanwhile.
 _STEP_OVERHEAD, _PROJECTION_OVERHEAD = 3e5, 3e6
-# The time of Lanczos with its later products in single precision, which the learning of U has to do without.
+# The time of a problem's products if the later ones are in single precision, which the learning of U has to do without.
 _PARTLY_SINGLE = 0.7
+# So a problem that updates U takes longer by about this share.
+LEARNING_LOSS = 0.4
 # Orthogonalisation is no great cost below this order, or below this many entries of the basis.
 _SMALL_ORDER, _SMALL_BASIS = 2048, 10**6
 # The products that a polynomial adds to a solve, for each degree. Its certificate, its last application and the
@@ -27,16 +27,19 @@ def affordable_arnoldi_steps(problem: Problem) -> int:
     return int(max(problem.cost, _SMALL_BASIS / problem.rows))
 
 
-def recycling_saves(problem: Problem, cold: float, warm: float, k: int, *, lanczos: bool) -> bool:
+def recycling_saves(problem: Problem, cold: float, warm: float, k: int, learning: float, *, lanczos: bool) -> bool:
     """Whether `warm` steps with k recycled vectors are faster than `cold` steps without.
+
+    `learning` is the share of the problems that will have to update U.
 
     j Arnoldi steps read the basis four times each, which is 2 j^2 passes. A projection on U + K_j multiplies
     blocks: V*U and V*C, and the part of U outside the Krylov space.
     """
     words = problem.rows * problem.entry_bytes / 8
     orthogonalisation = 0 if lanczos else 2 * cold**2
-    saved = (cold - warm) * (problem.cost + _STEP_OVERHEAD / words) + orthogonalisation - 2 * warm**2
-    saved -= (1 - _PARTLY_SINGLE) * cold * problem.cost * (lanczos and problem.single_error < math.inf)
+    product = problem.cost * (_PARTLY_SINGLE if problem.has_single else 1)
+    saved = (cold - warm) * (product + _STEP_OVERHEAD / words) + orthogonalisation - 2 * warm**2
+    saved -= (1 if lanczos else learning) * LEARNING_LOSS * warm * problem.cost * problem.has_single
     blocks = _BLOCK_COST * problem.entry_bytes / 16 * (4 * warm * k + 3 * k**2)
     return bool(saved > blocks + warm + 5 * k + _PROJECTION_OVERHEAD / words)
 

@@ -8,7 +8,9 @@ from distrec.krylov.policy.search import Density, Search, Workload
 _FEWEST_PROBLEMS = 3
 # The time of rFOM for each application, with its vector work, over that of the polynomial, which is partly in single
 # precision.
-_RFOM_TIME, _CLEAR_GAIN = 1.4, 2
+_RFOM_TIME = 1.4
+# The factor by which modes have to raise the level, to be found before rFOM has been measured.
+_CLEAR_GAIN = 2
 _FAILURES = 2
 # The modes among which tiny ones are sought at each try.
 _TINY_COUNTS = (5, 20, 80)

@@ -14,8 +14,8 @@ WORK_VECTORS = 12
 # Beyond those, for a compiled operator: its links and work space in single precision, and a Chebyshev recurrence.
 COMPILED_VECTORS = 6
 _LONGEST_OUTER_CYCLE = 100
-# An outer solver's own vectors and those of its preconditioner.
-_OUTER_WORK_VECTORS = 16
+# An outer solver's own vectors and those of its preconditioner, with its short links.
+_OUTER_WORK_VECTORS = 17
 # For each further system that it solves with the same right-hand side: the solution twice, its image, and work space.
 _SYSTEM_VECTORS = 5
 SMALLEST_BASIS = 6

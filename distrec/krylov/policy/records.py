@@ -17,7 +17,15 @@ class Problem:
     tolerance: float
     most_recycled: int  # the vectors of U that fit in memory
     single_error: float = math.inf  # the rounding error of a product in single precision, if that is to be had
-    last: bool = False  # whether it is known that no further problem will have this matrix
+    remaining: int | None = None  # the problems that this matrix will still get, with this one, if that is known
+
+    @property
+    def last(self) -> bool:
+        return self.remaining == 1
+
+    @property
+    def has_single(self) -> bool:
+        return self.single_error < math.inf
 
 
 @dataclass(frozen=True)

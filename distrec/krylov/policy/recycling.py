@@ -15,9 +15,13 @@ from distrec.krylov.settings import Settings
 
 # U has settled after this many problems in a row whose pace was not below this share of the best.
 _PATIENCE, _IMPROVEMENT = 3, 0.98
-# A new U is expected to cut the steps by this factor in the end, and a hard problem's to so many times their square
-# root. With each problem that uses U, the gain that is still expected shrinks by the same factor.
-_HOPE, _HOPE_IF_HARD = 0.7, 4
+# A new U is expected to cut the steps to so many times their square root in the end, as it does on Wilson operators.
+_ROOT_LAW = 4.2
+# Where learning costs no single precision, a try is cheap, and U is expected to cut them at least by this factor.
+# With each problem that uses U, the gain that is still expected shrinks by the same factor.
+_HOPE = 0.7
+# The updates that a new U costs, with the forming of its C, and the problems to expect if their number is not known.
+_USUAL_UPDATES, _USUAL_PROBLEMS = 5, 20
 # The first update brings this share of that gain, and the first test is timed for it.
 _FIRST_SHARE = 0.7
 # Problems with at least this share of the log_reduction of the most accurate one are comparable to it.
@@ -95,10 +99,10 @@ class RecyclingPolicy:
     def schedule(self, problem: Problem, recycled: int) -> Schedule:
         """For a problem with this many vectors in U. Its first test comes when U is likely to have done its work."""
         paces = self.paces
-        pace = min(paces.latest, paces.cold) * (1 - _FIRST_SHARE * self._gain_to_come() * _HOPE**paces.uses)
+        pace = min(paces.latest, paces.cold) * (1 - _FIRST_SHARE * self._gain_to_come(problem) * _HOPE**paces.uses)
         first = 8 if pace == math.inf else max(1, math.ceil(pace * -math.log(problem.tolerance)))
         needs_basis = recycled or (self._wants_basis and problem.most_recycled and not problem.last)
-        if self._settings.recycle == "auto" and problem.single_error < math.inf and paces.cold == math.inf:
+        if self._settings.recycle == "auto" and problem.has_single and paces.cold == math.inf:
             needs_basis = recycled  # Lanczos in single precision is hard to beat, so it is measured first
         arnoldi_steps = costs.affordable_arnoldi_steps(problem) if needs_basis else 0
         schedule = Schedule(problem, first, arnoldi_steps if self._uses_lanczos(problem) else math.inf)
@@ -119,7 +123,7 @@ class RecyclingPolicy:
         self.paces.log_reduction = max(self.paces.log_reduction, log_reduction)
         steps = outcome.steps if outcome.restarts else min(max(schedule.needed, 1), outcome.steps)
         if outcome.recycled:
-            self._measure_with_U(steps, log_reduction, outcome.recycled)
+            self._measure_with_U(problem, steps, log_reduction, outcome.recycled)
         else:
             self.stage, self.paces.cold, self.paces.unimproved = Stage.COLD, steps / log_reduction, 0
         if self.stage is Stage.SETTLED or not self._update_will_be_used(problem):
@@ -153,16 +157,18 @@ class RecyclingPolicy:
         """Single precision starts when FOM's residual has fallen so far that its rounding no longer matters.
 
         C would inherit that rounding. So a problem that will update U stays in double, unless it is rough enough
-        to be in single throughout.
+        to be in single throughout. The first one is not held back either, as it may show that no U would pay.
         """
-        if problem.single_error == math.inf or not problem.singular:
+        if not problem.has_single or not problem.singular:
             return
         residual = problem.tolerance / (self._caution * problem.single_error)
         learns = problem.most_recycled and schedule.arnoldi_steps and self.stage is not Stage.SETTLED
+        if self._settings.recycle == "auto":
+            learns = learns and self.paces.cold < math.inf and self._update_will_be_used(problem)
         if residual > 1 or problem.last or not (learns and self._is_comparable(-math.log(problem.tolerance))):
             schedule.single_below = residual
 
-    def _measure_with_U(self, steps: float, log_reduction: float, k: int) -> None:
+    def _measure_with_U(self, problem: Problem, steps: float, log_reduction: float, k: int) -> None:
         paces, pace = self.paces, steps / log_reduction
         if self.stage is Stage.TRIAL:
             repaid = paces.cold * log_reduction - steps > k
@@ -171,6 +177,8 @@ class RecyclingPolicy:
         paces.latest, paces.unimproved = pace, paces.unimproved + 1
         if pace < _IMPROVEMENT * paces.best:
             paces.best, paces.unimproved = pace, 0
+        if self._settings.recycle == "auto" and not self._learning_pays(problem):
+            paces.unimproved = _PATIENCE
         self.stage = self._stage_with_U()
 
     def _is_comparable(self, log_reduction: float) -> bool:
@@ -185,14 +193,25 @@ class RecyclingPolicy:
         if paces.cold == math.inf or (self._settings.recycle != "auto" and self._is_comparable(log_reduction)):
             return True
         cold = paces.cold * log_reduction
-        warm = min(paces.latest * log_reduction, cold) * (1 - self._gain_to_come())
-        return costs.recycling_saves(problem, cold, warm, self.k, lanczos=self._uses_lanczos(problem))
+        warm = min(paces.latest * log_reduction, cold) * (1 - self._gain_to_come(problem))
+        learning = min(1, _USUAL_UPDATES / (problem.remaining or _USUAL_PROBLEMS)) * (self.stage is Stage.COLD)
+        return costs.recycling_saves(problem, cold, warm, self.k, learning, lanczos=self._uses_lanczos(problem))
 
-    def _gain_to_come(self) -> float:
+    def _learning_pays(self, problem: Problem) -> bool:
+        """Whether the gain from one more update repays a problem without single precision."""
+        if not (problem.has_single and problem.remaining):
+            return True
+        return self._hoped_gain(problem) * (1 - _HOPE) * (problem.remaining - 2) > costs.LEARNING_LOSS
+
+    def _gain_to_come(self, problem: Problem) -> float:
+        return 0 if self.stage is Stage.SETTLED else self._hoped_gain(problem)
+
+    def _hoped_gain(self, problem: Problem) -> float:
         """The share of the steps that further updates of U are expected to save."""
-        if self.stage is Stage.SETTLED or not self.paces.cold_steps:
+        if not self.paces.cold_steps:
             return 0
-        return (1 - min(_HOPE, _HOPE_IF_HARD / math.sqrt(self.paces.cold_steps))) * _HOPE**self.paces.uses
+        in_the_end = min(1 if problem.has_single else _HOPE, _ROOT_LAW / math.sqrt(self.paces.cold_steps))
+        return (1 - in_the_end) * _HOPE**self.paces.uses
 
     def _uses_lanczos(self, problem: Problem) -> bool:
         """A quadrature solves a dense system at each node, which a long Lanczos run would make too large."""

@@ -59,8 +59,6 @@ class Recycler:
                 self.space = self._given = None
             return None
         space, U = self.space, self._given
-        if space:
-            space.buffer.comm = B.comm  # each call may bring its own
         if space and not all(B.comm.gather(space.U.size == B.size)):
             self.space = None
         elif space and space.U.dtype != dtype:

@@ -126,12 +126,12 @@ class Solver:
 
     def _solve(self, A: Operator, b: Array, budget: ErrorBudget, remaining: int | None) -> Result:
         """For |b| = 1, with so many problems to come on this matrix if that is known."""
-        problem, last = self._transform(A), remaining == 1
+        problem = self._transform(A)
         try:
-            return recycled_fom(self._shared, replace(problem, single=self._in_single(A)), b, budget, last=last)
+            return recycled_fom(self._shared, replace(problem, single=self._in_single(A)), b, budget, remaining)
         except TooRough:
             self._policy.recycling.distrust_single()
-            return recycled_fom(self._shared, problem, b, budget, last=last)
+            return recycled_fom(self._shared, problem, b, budget, remaining)
 
     def _in_single(self, A: Operator) -> InSingle | None:
         Q = A.compiled() if self._workspace.allows_single else None
@@ -164,6 +164,11 @@ class Solver:
             self._recycler.operator_changed(keep=self._policy.matrix_changed(bool(self._recycler.space)))
         self._workspace.prepare(A, dtype, self._recycler.held_bytes)
         self._fingerprint = fingerprint
+        for block in self._kept_blocks():
+            block.comm = A.comm  # each call may bring its own
+
+    def _kept_blocks(self) -> list[Vectors]:
+        return [self._recycler.space.buffer] if self._recycler.space else []
 
 
 class Action(Derived):

@@ -33,7 +33,7 @@ class ExpSolver(Solver):
         found: dict[complex, Result] = {}
         for times in _rays(self.f.times):
             best: list[Result] = []
-            for results in self._attempts(A, b, times, budget, remaining == 1):
+            for results in self._attempts(A, b, times, budget, remaining):
                 best = list(map(_better, best, results)) if best else results
                 if all(result.converged is not False for result in best):
                     break
@@ -90,10 +90,10 @@ class ExpSolver(Solver):
         return A.comm.agree(plan)
 
     def _attempts(
-        self, A: Operator, b: Array, times: list[complex], budget: ErrorBudget, last: bool
+        self, A: Operator, b: Array, times: list[complex], budget: ErrorBudget, remaining: int | None
     ) -> Iterator[list[Result]]:
         """The results of one method after another, for as long as the caller asks for more."""
-        settings, rfom = self.settings, ExpByRfom(self._shared, A, b, times, budget, last, self._growths)
+        settings, rfom = self.settings, ExpByRfom(self._shared, A, b, times, budget, remaining, self._growths)
         direction, lengths = times[-1] / abs(times[-1]), [abs(t) for t in times]
         if first := self._asks_for_rfom or policy.rfom_goes_first(direction, hermitian=A.hermitian):
             yield rfom.solve(self._rate(A, direction))

@@ -1,38 +1,30 @@
 """sign(A) b: by recycled FOM on A^2, or in a long sequence on a Hermitian stencil from low modes and a polynomial."""
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.launch import one_lapack_thread
-from distrec.errors import InputError
-from distrec.krylov.algebra import Compiled, Composed, InSingle, Operator, Square, Stage, norm
+from distrec.krylov.algebra import Compiled, Composed, InSingle, Operator, Square, Stage, Vectors
 from distrec.krylov.deflation import LowModes, ModeSearch, TinyModes, census, deflated_sign
 from distrec.krylov.error_budget import DeflatedBudget, ErrorBudget
-from distrec.krylov.functions import OutsideDomain, Power, Sign
+from distrec.krylov.functions import Power, Sign
 from distrec.krylov.policy import search as searching
 from distrec.krylov.policy.memory import SMALLEST_BASIS
 from distrec.krylov.policy.search import Density, Search, Workload
-from distrec.krylov.result import ROUNDING_EXCEEDS, Result
+from distrec.krylov.result import Result
 from distrec.krylov.rfom import Transform
 from distrec.krylov.settings import Settings
 from distrec.krylov.snapshot import Part, Snapshot
 from distrec.krylov.solvers.preconditioned import PreconditionedSolver
-
-Method = Callable[[Array, ErrorBudget], Result]
-
-_NO_ROOM = "If that eigenvalue is merely tiny, a larger max_basis or memory makes room to treat it."
+from distrec.krylov.solvers.tiny import TinySplitter
 
 
 class SignSolver(PreconditionedSolver):
     """Low modes take over from U, once they have been found. Tiny modes are split off before either is used."""
 
     _modes: LowModes | None
-    _tiny: TinyModes | None
     _density: Density | None
 
     @classmethod
@@ -86,13 +78,14 @@ class SignSolver(PreconditionedSolver):
     def _solve(self, A: Operator, b: Array, budget: ErrorBudget, remaining: int | None) -> Result:
         """From the modes if they are known or pay, and by rFOM if that does not do. The better result counts."""
         Q, results = A.compiled(), []
+        attempt = functools.partial(self._splitter.best_effort, A, b, budget, on_find=self._note_tiny_modes)
         if Q and not self._recycler.has_given and (modes := self._modes_for(Q, budget.rtol, remaining)):
-            results.append(self._best_effort(A, b, budget, functools.partial(self._deflated, Q, modes)))
+            results.append(attempt(functools.partial(self._deflated, Q, modes)))
             if not self._policy.deflation.keeps_modes(converged=bool(results[0].converged)):
                 self._keep(None, 0)
             if results[0].converged:
                 return results[0]
-        results.append(self._best_effort(A, b, budget, functools.partial(self._by_rfom, A, remaining)))
+        results.append(attempt(functools.partial(self._by_rfom, A, remaining)))
         return min(reversed(results), key=lambda result: result.error_estimate)
 
     def _deflated(self, Q: Compiled, modes: LowModes, b: Array, budget: ErrorBudget) -> Result:
@@ -102,67 +95,23 @@ class SignSolver(PreconditionedSolver):
         result = super()._solve(A, b, budget.before_a_product(), remaining)
         return replace(result, error_estimate=result.error_estimate + self._tiny.leak) if self._tiny else result
 
-    def _best_effort(self, A: Operator, b: Array, budget: ErrorBudget, method: Method) -> Result:
-        """If tiny eigenvalues seem to be why the method fails, split them off and try again."""
-        best = None
-        while True:
-            try:
-                result = self._beside_tiny_modes(A, b, budget, method)
-            except OutsideDomain as violation:
-                if self._finds_tiny_modes(A, 0, 1):
-                    continue
-                if A.compiled() and not self.settings.steps and self._most_tiny(A) < 2:
-                    raise InputError(f"{self.f.explain(violation)} {_NO_ROOM}") from None
-                raise
-            best = best if best and best.error_estimate < result.error_estimate else result
-            if best.converged is not False or result.reason != ROUNDING_EXCEEDS:
-                return best
-            smallest = math.sqrt(min(map(abs, result.ritz_values), default=0))
-            if not self._finds_tiny_modes(A, smallest, best.error_estimate):
-                return best
+    @property
+    def _tiny(self) -> TinyModes | None:
+        return self._splitter.modes
 
-    def _beside_tiny_modes(self, A: Operator, b: Array, budget: ErrorBudget, method: Method) -> Result:
-        if not (tiny := self._tiny):
-            return method(b, budget)
-        tiny.R.comm = tiny.L.comm = A.comm  # each call may bring its own
-        c, rest = tiny.split(b)
-        length = norm(A.comm, rest)
-        inner = ErrorBudget.of(self.f, self.settings, budget.for_a_part(length), A.global_size)
-        result = method(rest / length, inner) if length else Result(rest)
-        x = length * result.x + tiny.R @ (tiny.signs * c)
-        error = length * norm(A.comm, result.x) * result.error_estimate + float(np.abs(c) @ tiny.errors)
-        error = A.comm.agree(error / norm(A.comm, x))
-        reason = "converged" if error <= budget.rtol else ROUNDING_EXCEEDS if result.converged else result.reason
-        return replace(result, x=x, converged=error <= budget.rtol, reason=reason, error_estimate=error)
-
-    def _finds_tiny_modes(self, A: Operator, smallest: float, error: float) -> bool:
-        """Whether there are now more than before, after a result with this error and this least eigenvalue."""
-        Q, policy = A.compiled(), self._policy.deflation
-        if self.settings.steps or not (Q and Q.adjoint() and self._fingerprint):
-            return False
-        below = searching.TINY * norm(Q.comm, self._fingerprint.image) / math.sqrt(Q.global_size)
-        if not Q.comm.agree(max(smallest, self._tiny.beyond if self._tiny else 0) < below):
-            return False
-        while count := policy.next_tiny_count(self._most_tiny(Q)):
-            with Q.comm.stopwatch("recycling"):
-                tiny = TinyModes.find(Q, count, below, functools.partial(self._workspace.in_place_of_basis, Q))
-            if not tiny:
-                break
-            if max(tiny.leak, *tiny.errors / math.sqrt(Q.global_size)) < error:  # or else it ends within a cluster
-                self._tiny = tiny
-                self._keep(self._modes, self._storage)
-                self._recycler.drop()
-                self._policy.recycling.start_afresh()
-                return True
-        return False
-
-    def _most_tiny(self, A: Operator) -> int:
-        return searching.most_modes(4 * A.global_size, self._workspace.room() // 2)
+    def _note_tiny_modes(self) -> None:
+        self._keep(self._modes, self._storage)
+        self._recycler.drop()
+        self._policy.recycling.start_afresh()
 
     def _forget_matrix(self) -> None:
         super()._forget_matrix()
-        self._tiny = self._density = None
+        self._splitter, self._density = TinySplitter(self._shared), None
         self._keep(None, 0)
+
+    def _kept_blocks(self) -> list[Vectors]:
+        low, tiny = [self._modes.vectors] if self._modes else [], [self._tiny.R, self._tiny.L] if self._tiny else []
+        return super()._kept_blocks() + low + tiny
 
     def _completed(self, snapshot: Snapshot) -> Snapshot:
         """Tiny modes are not stored, and without them C has to be formed anew."""
@@ -197,7 +146,6 @@ class SignSolver(PreconditionedSolver):
             or self._modes.interval.steps_for(DeflatedBudget(rtol).reduction(1)) > self.settings.max_steps
         ):
             return None
-        self._modes.vectors.comm = Q.comm  # each call may bring its own
         return self._modes
 
     def _plan(self, Q: Compiled, rtol: float, work: Sequence[Workload]) -> Search | None:

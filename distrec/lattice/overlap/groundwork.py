@@ -33,10 +33,6 @@ class Groundwork:
     ----------
     sources : int or None
         Those that the kernel will get, if that is known.
-    stored : dict
-        What the preconditioners exported, if they go on from a checkpoint.
-    last : list of Heirloom
-        The last kernel's, if it left one. It is taken out, so that its memory is free for a new search.
     """
 
     def __init__(
@@ -46,23 +42,30 @@ class Groundwork:
         settings: OverlapSettings,
         rhos: Sequence[float],
         sources: int | None,
-        stored: dict[str, Part],
-        last: list[Heirloom],
     ) -> None:
         sign.serve_outer_solver(len(rhos), sources and policy.accurate_signs(sources, len(rhos), settings.rtol))
+        self._kernel, self._sign, self.settings = kernel, sign, settings
+        self._work = policy.workload(sources, rhos, settings.rtol, hermitian=kernel.hermitian)
         self.outer, single = sign.outer_room(kernel)
-        self.Q, self.settings = (single and kernel.single()) or kernel, settings
+        short = single and settings.relax and policy.allows_short_links(rhos)
+        self.Q = (short and kernel.with_short_links()) or (single and kernel.single()) or kernel
         self.modes: LowModes | None = None
         self._delta: float | None = None
         self._inherited = self._distrusted = False
-        if not settings.relax:
-            return
-        self._image = self.Q @ self.Q.random(8)
-        if MODES in stored:
+        self._image = self.Q @ self.Q.random(8) if settings.relax and settings.most_recycled else None
+
+    def take_over(self, stored: dict[str, Part], last: Heirloom | None) -> None:
+        """The modes from a checkpoint, or else those of the last kernel if that is near."""
+        if MODES in stored and self.settings.relax:
             self.modes = LowModes.restored(self.Q, stored[MODES])
-        elif not (last and self._inherits(last.pop())):
-            work = policy.workload(sources, rhos, settings.rtol, hermitian=kernel.hermitian)
-            self.modes = sign.rough_modes(kernel, self.Q, policy.MODE_SHARE * settings.rtol, work)
+        elif last and self._image is not None:
+            self._inherit(last, self._image)
+
+    def complete(self) -> None:
+        """Search for modes, if none were taken over."""
+        if self.settings.relax and not self.modes:
+            rtol = policy.MODE_SHARE * self.settings.rtol
+            self.modes = self._sign.rough_modes(self._kernel, self.Q, rtol, self._work)
 
     @property
     def delta(self) -> float:
@@ -77,18 +80,18 @@ class Groundwork:
 
     def heirloom(self) -> Heirloom | None:
         """It takes over the modes."""
-        passes_on = self.modes and not self._distrusted and self.settings.most_recycled
-        return Heirloom(self.modes, self._image, self._delta) if self.modes and passes_on else None
+        if not self.modes or self._distrusted or self._image is None:
+            return None
+        return Heirloom(self.modes, self._image, self._delta)
 
-    def _inherits(self, last: Heirloom) -> bool:
-        Q, image = self.Q, self._image
+    def _inherit(self, last: Heirloom, image: Array) -> None:
+        Q = self.Q
         if not all(Q.comm.gather((image.size, image.dtype) == (last.image.size, last.image.dtype))):
-            return False
+            return
         drift = norm(Q.comm, image - last.image) / math.sqrt(Q.global_size)
         if (passes := policy.passes_for(drift, math.sqrt(last.modes.interval.low))) is None:
-            return False
+            return
         with Q.comm.stopwatch("recycling"):
             self.modes, self._inherited = moved(last.modes, Q, passes), True
         if not passes:
             self._image, self._delta = last.image, last.delta
-        return True

@@ -22,13 +22,15 @@ _DRIFTS = (0.7, 1.5, 3.0)
 # A product with a larger error than this cannot tell how good a rough solve was.
 TELLING_ERROR = 0.01
 # A rough solve aims at this share of the discrepancy between the rough and the true operator.
-_INNER_SHARE, _FIRST_DISCREPANCY = 0.5, 0.02
+_INNER_SHARE, _FIRST_DISCREPANCY = 0.7, 0.02
 _LONGEST_ROUGH_SOLVE = 100
 # The residual that the Wilson preconditioner leaves, and its highest degree.
 WILSON_RTOL, WILSON_DEGREE = 0.005, 40
 # Added to the Wilson mass, relative to |m + delta|. The cost is flat from 0.4 to 0.7.
 _MASS_MARGIN = 0.5
 _RECYCLED, _CYCLE = 32, 40
+# Short links change the sign function by some 2e-5, which the solve amplifies by 1/(1 - rho).
+_HEAVY_ENOUGH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,10 @@ def workload(sources: int | None, rhos: Sequence[float], rtol: float, *, hermiti
 def passes_for(drift: float, highest_mode: float) -> int | None:
     """Those of the filter that carry modes to a kernel which has changed by so much. None if it is too far."""
     return next((passes for passes, most in enumerate(_DRIFTS) if drift <= most * highest_mode), None)
+
+
+def allows_short_links(rhos: Sequence[float]) -> bool:
+    return 1 - max(rhos) > _HEAVY_ENOUGH
 
 
 def outer_steps(left: int, *, rough: bool) -> int:

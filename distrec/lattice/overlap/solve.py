@@ -59,7 +59,7 @@ class OverlapSolver:
         self._kernel: DiracMatrix | None = None
         self._stored, self._preconditioners = dict[str, Part](), list[Preconditioner]()
         self._groundwork: Groundwork | None = None
-        self._heirloom = list[Heirloom]()
+        self._heirloom: Heirloom | None = None
 
     def systems(self, Q: DiracMatrix) -> list[tuple[float, float]]:
         """For each mass, rho and the factor that turns that operator into D(m)."""
@@ -110,7 +110,7 @@ class OverlapSolver:
 
     def release_operator(self) -> None:
         if self._groundwork:
-            self._heirloom = list(filter(None, [self._groundwork.heirloom()]))
+            self._heirloom = self._groundwork.heirloom()
         self._kernel, self._groundwork, self._stored, self._preconditioners = None, None, {}, []
 
     def _turn_to(self, Q: DiracMatrix) -> None:
@@ -121,9 +121,12 @@ class OverlapSolver:
         """Each solve starts from the best combination of the solutions before it."""
         self._turn_to(Q)
         if not self._preconditioners:
-            shared = Groundwork(Q, self.sign, self.settings, rhos, self._count, self._stored, self._heirloom)
+            shared = Groundwork(Q, self.sign, self.settings, rhos, self._count)
+            shared.take_over(self._stored, self._heirloom)
+            self._heirloom = None  # so that its memory is free for a search
+            shared.complete()
             self._preconditioners = [Preconditioner(shared, rho, self._stored) for rho in rhos]
-            self._kernel, self._groundwork, self._stored, self._heirloom = Q, shared, {}, []
+            self._kernel, self._groundwork, self._stored = Q, shared, {}
         known, results = Solutions(Q.comm, b), {}
         for i in policy.order_of_masses(rhos):
             solve = _Solve(AccurateOverlap(Q, rhos[i], self.sign), self._preconditioners[i], self.settings)
@@ -151,25 +154,23 @@ class _Solve:
         """The result and its residual, from a guess x with about the residual r."""
         settings, A, M = self._settings, _Mapped(self._D, self._multiply), _Mapped(self._D, self._precondition)
         residual, bound, reason = norm(self._comm, r), 1.0, None
-        while bound > settings.rtol and reason is None:
+        while bound > settings.rtol and not (reason or self._failure):
             self._atol, restart = self._budget.outer(residual), self._preconditioner.cycle
             most = policy.outer_steps(settings.max_outer - self._steps, rough=bool(self._preconditioner.rough))
             try:
                 correction, gave_up = flexible_gmres(A, M, r, self._atol, restart, most, self._note_residual)
                 image, error = self._product(trial := x + correction, self._budget.check)
-            except SignFailed as failure:
-                reason = f"the sign function failed: {failure}"
+            except SignFailed:
                 break
             trial_residual = norm(self._comm, b - image)
-            if self._failure:
-                reason = f"the sign function failed: {self._failure}"
-            elif gave_up or self._steps >= settings.max_outer:
+            if gave_up or self._steps >= settings.max_outer:
                 reason = f"stalled: {gave_up or 'it took max_outer steps'}"
             elif policy.has_stalled(bound, trial_residual + error):
                 # Near a singular operator the products' errors weigh more than relaxation allows for.
                 reason, self._relax = None if self._relax else "stalled: the residual has stopped falling", False
             if trial_residual + error < bound:
                 x, r, residual, bound = trial, b - image, trial_residual, trial_residual + error
+        reason = f"the sign function failed: {self._failure}" if self._failure else reason
         inner, converged = self._D.sign.result, bound <= settings.rtol
         facts: Any = {name: getattr(inner, name) for name in ("degree", "recycled", "nodes", "ritz_values")}
         facts |= {"residual": residual, "sign_calls": self._calls, "preconditioner_mass": self._preconditioner.mass}
