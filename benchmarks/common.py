@@ -44,6 +44,7 @@ _FIELDS = {
 # Larger fields are grown from these, since a repeated field needs far fewer sweeps than a cold start.
 _GROWN_FROM, _SWEEPS_TO_GROW = {"quenched24": "quenched12", "quenched32": "quenched16"}, 15
 CACHE, _RELEASE = ROOT / "build" / "benchmarks", "900b803"
+NHYP = {"kind": "nhyp", "alpha": [0.75, 0.6, 0.3]}
 BLUE, GREY = "#1f6fb2", "#8a8a8a"
 
 
@@ -75,6 +76,11 @@ def release_folder() -> Path:
 
 def wilson(gauge: Path | GaugeField, mu: float = 0.3) -> WilsonOperator:
     return WilsonOperator(read_gauge(gauge) if isinstance(gauge, Path) else gauge, mass=-1.4, mu=mu)
+
+
+def smeared_wilson(gauge: Path | GaugeField, mu: float) -> WilsonOperator:
+    """The kernel of production runs."""
+    return WilsonOperator(read_gauge(gauge) if isinstance(gauge, Path) else gauge, mass=-1.2, mu=mu, smear=NHYP)
 
 
 def repeated(lattice: Sequence[int]) -> GaugeField:

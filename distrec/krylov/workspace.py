@@ -40,11 +40,15 @@ class Workspace:
         self.allowance, self._kind = allot(self._settings, room, size, hermitian=A.hermitian, nested=self.nested), kind
         return self.allowance
 
-    def room(self, dtype: np.dtype | None = None) -> int:
-        """The vectors that the basis may have, or those of another type that fit in its place."""
+    def room(self, dtype: np.dtype | None = None, *, with_outer: bool = False) -> int:
+        """The vectors that the basis may have, or those of another type that fit in its place.
+
+        Until an outer solver has begun, its share may be counted too.
+        """
         assert self._kind
         rows, _, own, _, _ = self._kind
         vectors = min(max(self.allowance.basis - self._ceded, min(SMALLEST_BASIS, self.allowance.basis)), rows + 4)
+        vectors += 2 * self.allowance.outer * self.nested * with_outer
         return vectors * own.itemsize // np.dtype(dtype or own).itemsize
 
     def basis(self, A: Operator, dtype: np.dtype) -> Vectors:
@@ -61,10 +65,10 @@ class Workspace:
                 self._basis = storage[: min(A.comm.gather(vectors))]
         return Vectors(A.comm, self._basis.array)
 
-    def in_place_of_basis(self, A: Operator, count: int) -> Vectors:
+    def in_place_of_basis(self, A: Operator, count: int, *, with_outer: bool = False) -> Vectors:
         """New storage for the caller to own, as far as there is room. The basis is freed, and made anew when needed."""
         self._basis = None
-        return Vectors.empty(A, min(count, self.room(A.dtype)))
+        return Vectors.empty(A, min(count, self.room(A.dtype, with_outer=with_outer)))
 
     def cede(self, vectors: int) -> None:
         """From now on the basis is shorter by so many vectors, which something else keeps."""

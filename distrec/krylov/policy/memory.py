@@ -13,7 +13,8 @@ from distrec.krylov.settings import Settings
 WORK_VECTORS = 12
 # Beyond those, for a compiled operator: its links and work space in single precision, and a Chebyshev recurrence.
 COMPILED_VECTORS = 6
-_LONGEST_OUTER_CYCLE = 100
+# An outer solver shares the memory evenly with the basis, but gets twice as much until it has the first of these.
+_USEFUL_OUTER_CYCLE, _LONGEST_OUTER_CYCLE = 16, 100
 # An outer solver's own vectors and those of its preconditioner, with its short links.
 _OUTER_WORK_VECTORS = 17
 # For each further system that it solves with the same right-hand side: the solution twice, its image, and work space.
@@ -81,7 +82,8 @@ def allot(settings: Settings, room: float, vector_bytes: int, *, hermitian: bool
         return Allowance(settings.steps + 1, k)
     floor = min(_SMALL_SHARE * (room - least), _TRIDIAGONAL_BYTES * LONGEST_LANCZOS**2)
     spare = int((room - floor) // max(vector_bytes, 1)) - WORK_VECTORS - outer_work_vectors(nested)
-    outer = min(_LONGEST_OUTER_CYCLE, max(SMALLEST_BASIS, spare // (2 + 2 * nested))) if nested else 0
+    outer = max(SMALLEST_BASIS, spare // (2 + 2 * nested), min(spare // (1 + 2 * nested), _USEFUL_OUTER_CYCLE))
+    outer = min(_LONGEST_OUTER_CYCLE, outer) * bool(nested)
     spare -= 2 * outer * nested
     longest = LONGEST_LANCZOS if hermitian else LONGEST_CYCLE
     wanted = min(settings.max_basis or longest + 3, settings.max_steps + 3)

@@ -47,13 +47,13 @@ class SignSolver(PreconditionedSolver):
                 self._find(Q, plan)
         return self._modes
 
-    def rough_modes(self, Q: Compiled, rough: Compiled, rtol: float, work: Sequence[Workload]) -> LowModes | None:
-        """Modes for the caller to own, in the precision of `rough`: a copy of the solver's own, or else rough ones."""
-        if accurate := self.low_modes(Q, rtol, work):
-            return LowModes.restored(rough, accurate.stored())
-        if not (plan := self._cheapest(Q, searching.ROUGH_TOLERANCE, work, self._workspace.room(rough.dtype) // 2)):
+    def rough_modes(self, Q: Compiled, rough: Compiled, work: Sequence[Workload], most: int) -> LowModes | None:
+        """At most so many, in the precision of `rough`, for an outer solver to own. It has not yet begun."""
+        room = self._workspace.room(rough.dtype, with_outer=True) - most
+        if not (plan := self._cheapest(Q, searching.ROUGH_TOLERANCE, work, room, most)):
             return None
-        modes = ModeSearch(rough, plan, self._workspace.in_place_of_basis(rough, plan.vectors)).run(plan.count)
+        storage = self._workspace.in_place_of_basis(rough, plan.vectors, with_outer=True)
+        modes = ModeSearch(rough, plan, storage).run(plan.count)
         return replace(modes, vectors=modes.vectors.copy())  # so that the rest of the search's storage is freed
 
     def _argument(self, A: Operator) -> Operator:
@@ -149,10 +149,11 @@ class SignSolver(PreconditionedSolver):
         return self._modes
 
     def _plan(self, Q: Compiled, rtol: float, work: Sequence[Workload]) -> Search | None:
-        return self._cheapest(Q, DeflatedBudget(min(rtol, self.settings.rtol)).modes, work, self._workspace.room())
+        room = self._workspace.room()
+        return self._cheapest(Q, DeflatedBudget(min(rtol, self.settings.rtol)).modes, work, room, room)
 
-    def _cheapest(self, Q: Compiled, tolerance: float, work: Sequence[Workload], room: int) -> Search | None:
-        if not (most := searching.most_modes(Q.global_size, room)):
+    def _cheapest(self, Q: Compiled, tolerance: float, work: Sequence[Workload], room: int, most: int) -> Search | None:
+        if not (most := min(most, searching.most_modes(Q.global_size, room))):
             return None
         choose = functools.partial(searching.cheapest_search, work=work, tolerance=tolerance, most=most)
         self._density = self._density or census((self._workspace.allows_single and Q.single()) or Q, choose)

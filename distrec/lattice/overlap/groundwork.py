@@ -62,10 +62,15 @@ class Groundwork:
             self._inherit(last, self._image)
 
     def complete(self) -> None:
-        """Search for modes, if none were taken over."""
-        if self.settings.relax and not self.modes:
-            rtol = policy.MODE_SHARE * self.settings.rtol
-            self.modes = self._sign.rough_modes(self._kernel, self.Q, rtol, self._work)
+        """If no modes were taken over, copy the sign function's accurate ones, or else search for rough ones."""
+        if self.modes or not self.settings.relax:
+            return
+        most = policy.most_modes(self.outer, single=self.Q.dtype != self._kernel.dtype)
+        accurate = self._sign.low_modes(self._kernel, policy.MODE_SHARE * self.settings.rtol, self._work)
+        if accurate:
+            self.modes = LowModes.restored(self.Q, accurate.stored())
+        else:
+            self.modes = self._sign.rough_modes(self._kernel, self.Q, self._work, most)
 
     @property
     def delta(self) -> float:

@@ -42,10 +42,21 @@ class Sizes:
     recycled: int
 
 
-def share_memory(outer: int, modes: int, *, single: bool) -> Sizes:
-    """Within the 2 `outer` vectors of an `Allowance`, beside the modes. Flexible GMRES keeps two for each step."""
+def most_modes(outer: int, *, single: bool) -> int:
+    """Half of the rough solve's vectors. Without modes there is no rough solve at all."""
+    return _cycle_and_room(outer, single=single)[1] // 2
+
+
+def _cycle_and_room(outer: int, *, single: bool) -> tuple[int, int]:
+    """The steps of the accurate GMRES, which keeps two vectors for each, and the rough vectors that fit beside it."""
     accurate = max(3, min(10, outer // 4))
-    room = max(8, 2 * (outer - accurate) * (2 if single else 1) - modes)
+    return accurate, 2 * (outer - accurate) * (2 if single else 1)
+
+
+def share_memory(outer: int, modes: int, *, single: bool) -> Sizes:
+    """Within the 2 `outer` vectors of an `Allowance`, beside the modes."""
+    accurate, room = _cycle_and_room(outer, single=single)
+    room = max(8, room - modes)
     recycled = min(_RECYCLED, room // 4)
     return Sizes(accurate, min(_CYCLE, room - 2 * recycled - 1), recycled)
 
