@@ -1,9 +1,9 @@
 """Growth with the lattice.
 
 One core, thermalised fields with nHYP links, mass -1.2, mu 0.1, and a budget of 16 GB. sign(Q)b is one problem, with a
-random source and rtol 1e-10. The solves are the first two of a propagator's twelve, at the quark mass 0.07 and to a true
-residual of 1e-8. Times are for each site, and include the solver's set-up but not the smearing. Memory is the peak resident
-size of the process. On 32^4 the budget is only 79 vectors, so the solver restarts more and recycles less than it would like.
+random source and rtol 1e-10. The solves are the first two of a propagator's twelve, at the quark mass 0.07 and to a
+true residual of 1e-8. Times are for each site, and include the solver's set-up but not the smearing. Memory is the peak
+resident size of the process. On 32^4 the budget is only 79 vectors, so the solver restarts more and recycles less.
 """
 
 import json
@@ -70,4 +70,4 @@ def measure(_folder: Path) -> list[str]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_run(sys.argv[1], Path(sys.argv[2]))))
+    print(json.dumps(_run(sys.argv[1], Path(sys.argv[2])), default=str))

@@ -102,7 +102,7 @@ def so_many(counts: Container[int], expected: str) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-def _complex(value: Any) -> complex:
+def to_complex(value: Any) -> complex:
     """A number, a pair [re, im], or text such as "1-2i". TOML has no complex numbers."""
     value = _plain(value)
     try:
@@ -154,7 +154,7 @@ Real = Annotated[float, BeforeValidator(_real)]
 Positive = Annotated[Real, Field(gt=0)]
 Natural = Annotated[int, BeforeValidator(_real), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_real), Field(ge=1)]
-Complex = Annotated[Any, BeforeValidator(_complex), pydantic.PlainSerializer(lambda z: [z.real, z.imag])]
+Complex = Annotated[Any, BeforeValidator(to_complex), pydantic.PlainSerializer(lambda z: [z.real, z.imag])]
 Bytes = Annotated[
     pydantic.ByteSize, Field(ge=1), BeforeValidator(_real), one_message('a size such as "2GB" or "1.5GiB"')
 ]

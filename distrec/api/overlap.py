@@ -15,12 +15,14 @@ from distrec.errors import InputError
 from distrec.fixed import Fixed
 from distrec.krylov.result import Result
 from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.overlap.density import DensityResult, DensitySolver
 from distrec.lattice.overlap.masses import Quarks, without_contact
 from distrec.lattice.overlap.settings import OverlapSettings
 from distrec.lattice.overlap.solve import OverlapSolver, SolveResult
 from distrec.lattice.quarks.propagator import Propagator
 from distrec.lattice.quarks.source_spec import Sources
 from distrec.lattice.quarks.sources import COLUMNS
+from distrec.lattice.quarks.traces import TRACES, Traces, estimate, trace_factor
 from distrec.validation import validate
 
 
@@ -64,7 +66,9 @@ class Overlap(Fixed):
         quarks = validate(Quarks, {"rho": rho, "masses": masses, "subtract_contact": subtract_contact}, "Overlap")
         valid = validate(OverlapSettings, settings, "solver settings")
         self._masses, self._subtracts = quarks.masses or (), quarks.subtract_contact
-        self._solver = OverlapSolver(quarks.rho or 0.0, self._masses, valid, checked_count(count))
+        self._count = checked_count(count)
+        self._solver = OverlapSolver(quarks.rho or 0.0, self._masses, valid, self._count)
+        self._densities: DensitySolver | None = None
         self._kernels: set[tuple[float, float]] = set()
         self._fix("count", *Quarks.model_fields, *OverlapSettings.model_fields)
 
@@ -101,6 +105,51 @@ class Overlap(Fixed):
         """
         result = self._solver.solve(self._checked(Q).compiled(), as_vector(Q, b))
         return warn_if_missed(replace(result, x=self._like(b, Q, result.x)))
+
+    def density(self, Q: WilsonOperator, b: Any) -> DensityResult:
+        """Solve for one source, and compute its terms in the chiral condensate and the quark number density.
+
+        Parameters
+        ----------
+        Q, b
+            As for `apply`.
+
+        Returns
+        -------
+        Result
+            That of `solve`, with the further fields `condensate` and `density`. For each mass they hold b* S b / V and
+            b* dD(m)/dmu D(m)^-1 b / V, where V is the number of sites and S = (D(m)^-1 - 1/(2 M)) / (1 - m/(2 M)).
+        """
+        if not self._masses:
+            raise InputError("the condensate and the density need masses, and not rho.")
+        self._solver.settings.check_suits_task(solving=True)
+        self._densities = self._densities or DensitySolver(self._solver, self._masses, self._count)
+        result = self._densities.solve(self._checked(Q).compiled(), as_vector(Q, b))
+        return warn_if_missed(replace(result, x=self._like(b, Q, result.x)))
+
+    def traces(self, Q: WilsonOperator, kind: str = "z2", **keys: Any) -> Traces:
+        """Estimate the chiral condensate and the quark number density, from `density` for each of some sources.
+
+        Parameters
+        ----------
+        Q : WilsonOperator
+        kind : {"z2", "random", "point"}, optional
+        **keys
+            Those of a job file's [sources] for this kind, such as `count`.
+
+        Returns
+        -------
+        Traces
+            With the fields `masses`, `condensate`, `condensate_error`, `density`, `density_error` and `converged`.
+        """
+        spec = source_spec(checked_kernel(Q), kind, keys)
+        if not trace_factor(spec, Q.block.lattice):
+            raise InputError('a trace needs sources of the kind "z2" or "random", or all 12 of the kind "point".')
+        rows = [self.density(Q, b).summary() for b in Sources(spec, Q)]
+        condensate, density = (
+            estimate(spec, Q.block.lattice, np.array([row[name] for row in rows])) for name in TRACES
+        )
+        return Traces(tuple(self._masses), *condensate, *density, all(row["converged"] for row in rows))
 
     def propagators(self, Q: WilsonOperator, kind: str = "point", **keys: Any) -> list[Propagator]:
         """Solve for the 12 sources of one shape, which have one spin and colour each.

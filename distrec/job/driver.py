@@ -207,6 +207,8 @@ class _Run:
             self._progress.say(f"note: degree {forced} could pick the wrong branch here, so {result.degree} is used")
         if number == self._inputs.source_count - 1:
             self._comm.on_root(self._write_summaries)
+            for text in self._comm.on_root(lambda: self._task.closing_remarks(self._directory.rows[index - number :])):
+                self._progress.say(text)
 
     def _write_summaries(self) -> None:
         if self._task.reads_vectors and not self._job.output.vectors:

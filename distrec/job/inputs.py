@@ -61,7 +61,8 @@ class Inputs:
 
     @property
     def matrices_per_file(self) -> int:
-        return self.job.operator.perturb.count if self.job.operator.perturb else 1
+        operator = self.job.operator
+        return (operator.perturb.count if operator.perturb else 1) * len(operator.mus)
 
     @property
     def matrix_count(self) -> int:

@@ -135,7 +135,9 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
     )
 
     limit = settings.memory or machine_budget or math.inf
-    hermitian = operator.kind == "laplace" or (operator.kind == "wilson" and operator.mu == 0 and operator.form != "D")
+    hermitian = operator.kind == "laplace" or (
+        operator.kind == "wilson" and not any(mu.real for mu in operator.mus) and operator.form != "D"
+    )
     least = fixed + memory.RESERVE + max(vector * set_up, memory.least_bytes(settings, vector, nested=systems))
     fixed += optional * (limit >= least + optional)
     room = min(limit, 2.0**62) - fixed - memory.RESERVE

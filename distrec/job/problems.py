@@ -12,8 +12,10 @@ from distrec.comm.decomposition import Decomposition
 from distrec.errors import InputError
 from distrec.job.inputs import Inputs
 from distrec.job.source_files import InFiles
+from distrec.job.spec import OperatorSpec
 from distrec.job.stored.ledger import Ledger
 from distrec.lattice.dirac.critical import critical_kappa
+from distrec.lattice.dirac.parameters import spell_mu
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.load import load
@@ -71,37 +73,44 @@ def _general_matrix(comm: Communicator, inputs: Inputs, file: int, ledger: Ledge
 def _wilson_matrices(
     comm: Communicator, inputs: Inputs, file: int, first: int, ledger: Ledger, say: Say
 ) -> Iterator[Matrix]:
-    """Those of one gauge file: the field itself, then each perturbation of the one before."""
-    spec, count = inputs.job.operator, inputs.matrices_per_file
+    """Those of one gauge file: the field itself, then each perturbation of the one before, each at every mu."""
+    spec, scan = inputs.job.operator, len(inputs.job.operator.mus)
     with ledger.reading_matrix(file):
         gauge = _gauge_field(comm, inputs, inputs.matrix_files[file], say)
-    kappa = spec.kappa
-    facts: dict[str, Any] = {"file": str(inputs.matrix_files[file])}
-    if spec.kappa_factor:
-        critical = critical_kappa(gauge, mu=spec.mu, csw=spec.csw, smear=spec.smear, boundary=spec.boundary)
-        kappa = spec.kappa_factor * critical
-        facts |= {"kappa": kappa, "critical_kappa": critical}
-        say(f"critical kappa {critical:.11f}, so kappa = {kappa:.11f}")
-    for step, number in enumerate(range(file * count, (file + 1) * count)):
+    kernel: dict[str, Any] = {"csw": spec.csw, "boundary": spec.boundary, "twist": spec.twist}
+    count, kappas = inputs.matrices_per_file // scan, None
+    for step, place in enumerate(range(file * count, (file + 1) * count)):
         if step and spec.perturb:
-            gauge = perturbed(gauge, spec.perturb.delta, (spec.perturb.seed, number))
-        if number >= first:
-            last = step == count - 1
-            operator = WilsonOperator(
-                gauge,
-                mass=spec.mass,
-                kappa=kappa,
-                mu=spec.mu,
-                csw=spec.csw,
-                smear=spec.smear,
-                boundary=spec.boundary,
-                form=spec.form,
-                copy=not last,
-            )
+            gauge = perturbed(gauge, spec.perturb.delta, (spec.perturb.seed, place))
+        wanted = range(max(first, place * scan), (place + 1) * scan)
+        if not wanted and (kappas or not spec.kappa_factor):
+            continue
+        links = spec.smear(gauge) if spec.smear else gauge
+        kappas = kappas or [_kappa(spec, links, mu, kernel, say) for mu in spec.mus]
+        if is_spare := step == count - 1:
+            del gauge
+        for number in wanted:
+            mu, facts, last = spec.mus[number % scan], kappas[number % scan], number == wanted[-1]
+            copy = not (last and (is_spare or spec.smear))
+            kappa = facts.get("kappa", spec.kappa)
+            operator = WilsonOperator(links, mass=spec.mass, kappa=kappa, mu=mu, form=spec.form, copy=copy, **kernel)
             if last:
-                del gauge  # the operator has its own copy
-            yield Matrix.of(inputs, number, operator, **facts)
+                del links  # the operator has its own copy
+            if scan > 1:
+                say(f"mu = {spell_mu(mu)}")
+            yield Matrix.of(
+                inputs, number, operator, file=str(inputs.matrix_files[file]), mu=[mu.real, mu.imag], **facts
+            )
             del operator
+
+
+def _kappa(spec: OperatorSpec, links: GaugeField, mu: complex, kernel: dict[str, Any], say: Say) -> dict[str, float]:
+    """The facts about one that depends on the field."""
+    if not spec.kappa_factor:
+        return {}
+    critical = critical_kappa(links, mu=mu, **kernel)
+    say(f"critical kappa {critical:.11f}, so kappa = {spec.kappa_factor * critical:.11f}")
+    return {"kappa": spec.kappa_factor * critical, "critical_kappa": critical}
 
 
 def _gauge_field(comm: Communicator, inputs: Inputs, path: Path, say: Say) -> GaugeField:

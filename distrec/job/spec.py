@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 from distrec.alarm import GRACE
 from distrec.errors import InputError, Mistakes
 from distrec.krylov.functions import NAMED, Exp, MatrixFunction, Power, Sign
-from distrec.lattice.dirac.parameters import Boundary, ChemicalPotential, Form
+from distrec.lattice.dirac.parameters import Boundary, Form, OneOrScan, Twist
 from distrec.lattice.gauge.formats.description import Hints
 from distrec.lattice.gauge.smearing import Smearing
 from distrec.lattice.overlap.masses import Masses, check_masses
@@ -68,10 +68,11 @@ class OperatorSpec(Table, Hints):
     mass: Real | None = None
     kappa: Positive | None = None
     kappa_factor: Positive | None = None
-    mu: ChemicalPotential = 0.0
+    mu: OneOrScan = 0.0
     csw: Real = 0.0
     smear: Smearing | None = None
     boundary: Boundary = "antiperiodic"
+    twist: Twist = (0, 0, 0, 0)
     form: Form = "Q"
     tile: Extents = (1, 1, 1, 1)
     grid: Extents | None = None
@@ -91,6 +92,7 @@ class OperatorSpec(Table, Hints):
             "csw",
             "smear",
             "boundary",
+            "twist",
             "form",
             "tile",
             "grid",
@@ -110,6 +112,11 @@ class OperatorSpec(Table, Hints):
         return found
 
     @property
+    def mus(self) -> tuple[complex, ...]:
+        """Those of the scan, or the only one."""
+        return self.mu if isinstance(self.mu, tuple) else (self.mu,)
+
+    @property
     def stated_mass(self) -> float | None:
         """None with kappa_factor, for which it depends on the field."""
         return 1 / (2 * self.kappa) - 4 if self.kappa else self.mass
@@ -117,7 +124,10 @@ class OperatorSpec(Table, Hints):
 
 class FunctionSpec(Table):
     name: Annotated[
-        Literal["sign", "invsqrt", "sqrt", "log", "inv", "exp", "power", "overlap", "overlap-solve", "modes"], AnyCase
+        Literal[
+            "sign", "invsqrt", "sqrt", "log", "inv", "exp", "power", "overlap", "overlap-solve", "density", "modes"
+        ],
+        AnyCase,
     ]
     t: Complex = 1 + 0j
     times: Annotated[tuple[Complex, ...], Field(min_length=1)] | None = None
@@ -129,7 +139,7 @@ class FunctionSpec(Table):
     count: Count = 20
 
     chooser: ClassVar = "name"
-    required: ClassVar = {"power": ("exponent",), "overlap": ("rho",)}
+    required: ClassVar = {"power": ("exponent",), "overlap": ("rho",), "density": ("masses",)}
     allowed: ClassVar = {
         **dict.fromkeys([*NAMED, *required], ()),
         "exp": ("t", "times"),
@@ -159,8 +169,13 @@ class FunctionSpec(Table):
         return rho
 
     @property
+    def solves(self) -> bool:
+        """Whether it solves with the overlap operator."""
+        return self.name in ("overlap-solve", "density")
+
+    @property
     def needs_kernel(self) -> bool:
-        return self.name in ("overlap", "overlap-solve", "modes")
+        return self.solves or self.name in ("overlap", "modes")
 
     @property
     def makes_overlap(self) -> bool:
@@ -206,7 +221,7 @@ class Job(Model):
         if function.masses and operator.stated_mass is not None:
             check_masses(function.masses, operator.stated_mass)
         self.solver.check_suits(function.function())
-        self.solver.check_suits_task(solving=function.name == "overlap-solve")
+        self.solver.check_suits_task(solving=function.solves)
         return self
 
     def filled_in(self) -> dict[str, Any]:
@@ -216,7 +231,7 @@ class Job(Model):
             name: table.filled_in() if isinstance(table, Table) else table.model_dump(mode="json", exclude_none=True)
             for name, table in tables.items()
         }
-        if self.function.name != "overlap-solve":
+        if not self.function.solves:
             filled["solver"] = {
                 key: value for key, value in filled["solver"].items() if key not in OverlapSettings.own_keys()
             }

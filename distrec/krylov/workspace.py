@@ -15,25 +15,27 @@ class Workspace:
     ----------
     nested : int
         The linear systems of an outer solver to leave room for.
+    share : float
+        Of the free memory, if another solver needs the rest.
     allows_single : bool
         Whether the settings allow single precision, and its links fit.
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self.nested, self._ceded = settings, 0, 0
+        self._settings, self.nested, self.share, self._ceded = settings, 0, 1.0, 0
         self.allows_single, self.allowance = settings.allows_single, Allowance(0, 0)
-        self._kind: tuple[int, int, np.dtype, bool, int] | None = None
+        self._kind: tuple[int, int, np.dtype, bool, int, float] | None = None
         self._basis: Vectors | None = None
 
     def prepare(self, A: Operator, dtype: np.dtype, held_bytes: int) -> Allowance:
         """Be ready for vectors of this operator and type. `held_bytes` are in use for what the allowance covers."""
-        comm, kind = A.comm, (A.global_size, A.size, dtype, A.hermitian, self.nested)
+        comm, kind = A.comm, (A.global_size, A.size, dtype, A.hermitian, self.nested, self.share)
         if all(comm.gather(kind == self._kind)):
             return self.allowance
         self._kind = self._basis = None
         held_bytes += self._ceded * A.size * dtype.itemsize
         room = (self._settings.memory or default_budget(comm)) - resident() + held_bytes - RESERVE
-        room, size = min(comm.gather(room)), max(comm.gather(A.size)) * dtype.itemsize
+        room, size = int(self.share * min(comm.gather(room))), max(comm.gather(A.size)) * dtype.itemsize
         needed = least_bytes(self._settings, size, nested=self.nested) + COMPILED_VECTORS * size
         self.allows_single = self._settings.allows_single and room >= needed
         room -= COMPILED_VECTORS * size * (room >= needed and bool(A.compiled()))
@@ -46,7 +48,7 @@ class Workspace:
         Until an outer solver has begun, its share may be counted too.
         """
         assert self._kind
-        rows, _, own, _, _ = self._kind
+        rows, _, own, *_ = self._kind
         vectors = min(max(self.allowance.basis - self._ceded, min(SMALLEST_BASIS, self.allowance.basis)), rows + 4)
         vectors += 2 * self.allowance.outer * self.nested * with_outer
         return vectors * own.itemsize // np.dtype(dtype or own).itemsize

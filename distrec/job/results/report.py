@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from distrec.comm.storage import files
 from distrec.errors import InputError
-from distrec.job.results import physics_plots
+from distrec.job.results import density_plots, physics_plots
 from distrec.job.stored import directory
 from distrec.job.stored.directory import Row
 from distrec.timing import PHASES
@@ -59,13 +59,14 @@ def _page(run: dict[str, Any], rows: list[Row], cautions: list[str]) -> str:
     )
     verdict = f' <span class="failed">{failed} missed the tolerance.</span>' if failed else ""
     alerts = "".join(f'<p class="failed">Warning: {html.escape(text)}</p>' for text in cautions)
-    plots = [
+    plots = [_plot(caption, draw) for caption, draw in density_plots.of(run, rows)]
+    plots += [
         _plot("Cost per problem, with all set-up and updates.", lambda axes: _cost(axes, rows)),
         _plot("Error estimate per problem.", lambda axes: _errors(axes, rows, job["solver"])),
         _plot("Time by phase, on rank 0.", lambda axes: _phases(axes, rows)),
     ]
     if any(row["ritz_values"] for row in rows):
-        squared = job["function"]["name"] in ("sign", "overlap", "overlap-solve")
+        squared = job["function"]["name"] in ("sign", "overlap", "overlap-solve", "density")
         caption = f"The Ritz values that matter most, of the matrix{' squared' * squared}."
         plots.append(_plot(caption, lambda axes: _ritz(axes, rows)))
     plots += [_plot(caption, draw) for caption, draw in physics_plots.of(rows)]

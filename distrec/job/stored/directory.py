@@ -19,9 +19,10 @@ from distrec.validation import validate
 
 FORMAT = 3
 RUN, RESULTS, CHECKPOINT = "run.json", "results.jsonl", "recycled.space"
-CORRELATOR, MESONS, REPORT = "correlator.txt", "mesons.txt", "report.html"
+CORRELATOR, MESONS, DENSITY, REPORT = "correlator.txt", "mesons.txt", "density.txt", "report.html"
 _VECTOR, _PROPAGATOR = r"x_(\d{4,})\.npy", r"propagator_\d{4,}_\d+\.(?:lime|npy)"
-_OURS = "|".join([_VECTOR, _PROPAGATOR, *map(re.escape, (RUN, RESULTS, CHECKPOINT, CORRELATOR, MESONS, REPORT))])
+_NAMED = (RUN, RESULTS, CHECKPOINT, CORRELATOR, MESONS, DENSITY, REPORT)
+_OURS = "|".join([_VECTOR, _PROPAGATOR, *map(re.escape, _NAMED)])
 # A checkpoint of one vector, which is written to time the disk.
 TRIAL = ".trial.space"
 # It has the number of the last vector that a paused run has not verified.
@@ -144,8 +145,10 @@ class Directory:
 
     def describe(self, facts: dict[str, Any]) -> None:
         """Write run.json."""
-        job, problems = self._inputs.job.filled_in(), self._inputs.problem_count
-        run = {"format": FORMAT, "job": job, "problems": problems, **facts, "tainted": self.found.tainted}
+        inputs = self._inputs
+        sizes: dict[str, Any] = {"problems": inputs.problem_count, "sources": inputs.source_count}
+        sizes |= {"lattice": inputs.lattice} if inputs.job.operator.kind == "wilson" else {}
+        run = {"format": FORMAT, "job": inputs.job.filled_in(), **sizes, **facts, "tainted": self.found.tainted}
         files.write_text(self.path / RUN, json.dumps(run, indent=2) + "\n")
 
     def append(self, row: Row) -> None:

@@ -2,12 +2,18 @@
 
 from distrec.job.spec import Job
 from distrec.job.tasks.base import Task
+from distrec.job.tasks.density import DensityTask
 from distrec.job.tasks.function import FunctionTask
 from distrec.job.tasks.modes import ModesTask
 from distrec.job.tasks.overlap_apply import OverlapApplyTask
 from distrec.job.tasks.overlap_solve import OverlapSolveTask
 
-_BY_NAME: dict[str, type[Task]] = {"overlap": OverlapApplyTask, "overlap-solve": OverlapSolveTask, "modes": ModesTask}
+_BY_NAME: dict[str, type[Task]] = {
+    "overlap": OverlapApplyTask,
+    "overlap-solve": OverlapSolveTask,
+    "density": DensityTask,
+    "modes": ModesTask,
+}
 
 
 def kind_of(job: Job) -> type[Task]:

@@ -46,6 +46,10 @@ class Task(abc.ABC):
         """What to print below a problem's line."""
         return []
 
+    def closing_remarks(self, rows: Sequence[Row]) -> list[str]:
+        """What to print once a matrix has all these lines. Only rank 0 is asked."""
+        return []
+
     def summaries(self, rows: Sequence[Row], cautions: Sequence[str]) -> dict[str, str]:
         """Text files, by name, that are made of all the lines so far. They repeat any `cautions` about those."""
         return {}

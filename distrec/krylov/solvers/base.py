@@ -78,6 +78,10 @@ class Solver:
                 results.append(self._account.settle(result))
         return results
 
+    def limit_memory(self, share: float) -> None:
+        """Take only this share of what is free, and leave the rest to another solver."""
+        self._workspace.share = share
+
     def give(self, U: Vectors) -> None:
         """Use the span of these vectors for the next problem. The solver takes them over."""
         self._recycler.give(U)

@@ -67,13 +67,13 @@ class SignSolver(PreconditionedSolver):
         """
         half = [*(self._q.stages(Square(A)) if self._q else []), Stage(A)]
         B = Composed(half + half)
-        problem = Transform(self._tiny.lifted(B) if self._tiny else B, Power(-0.5), q=self._q)
+        problem = Transform(self.tiny.lifted(B) if self.tiny else B, Power(-0.5), q=self._q)
         return (
             replace(problem, before=Composed(half)) if self.settings.steps else replace(problem, after=Composed(half))
         )
 
     def _in_single(self, A: Operator) -> InSingle | None:
-        return None if self._tiny else super()._in_single(A)
+        return None if self.tiny else super()._in_single(A)
 
     def _solve(self, A: Operator, b: Array, budget: ErrorBudget, remaining: int | None) -> Result:
         """From the modes if they are known or pay, and by rFOM if that does not do. The better result counts."""
@@ -93,10 +93,10 @@ class SignSolver(PreconditionedSolver):
 
     def _by_rfom(self, A: Operator, remaining: int | None, b: Array, budget: ErrorBudget) -> Result:
         result = super()._solve(A, b, budget.before_a_product(), remaining)
-        return replace(result, error_estimate=result.error_estimate + self._tiny.leak) if self._tiny else result
+        return replace(result, error_estimate=result.error_estimate + self.tiny.leak) if self.tiny else result
 
     @property
-    def _tiny(self) -> TinyModes | None:
+    def tiny(self) -> TinyModes | None:
         return self._splitter.modes
 
     def _note_tiny_modes(self) -> None:
@@ -110,14 +110,14 @@ class SignSolver(PreconditionedSolver):
         self._keep(None, 0)
 
     def _kept_blocks(self) -> list[Vectors]:
-        low, tiny = [self._modes.vectors] if self._modes else [], [self._tiny.R, self._tiny.L] if self._tiny else []
+        low, tiny = [self._modes.vectors] if self._modes else [], [self.tiny.R, self.tiny.L] if self.tiny else []
         return super()._kept_blocks() + low + tiny
 
     def _completed(self, snapshot: Snapshot) -> Snapshot:
         """Tiny modes are not stored, and without them C has to be formed anew."""
         parts = {"deflation": Part({"record": self._policy.deflation.export()})}
         parts |= {"modes": self._modes.stored()} if self._modes else {}
-        return replace(super()._completed(snapshot), parts=parts, stale=snapshot.stale or bool(self._tiny))
+        return replace(super()._completed(snapshot), parts=parts, stale=snapshot.stale or bool(self.tiny))
 
     def _resume(self, A: Operator, snapshot: Snapshot) -> None:
         super()._resume(A, snapshot)
@@ -170,5 +170,5 @@ class SignSolver(PreconditionedSolver):
     def _keep(self, modes: LowModes | None, vectors: int) -> None:
         """These modes, whose storage has so many vectors."""
         self._modes, self._storage = modes, vectors
-        self._workspace.cede(vectors + (self._tiny.vector_count if self._tiny else 0))
+        self._workspace.cede(vectors + (self.tiny.vector_count if self.tiny else 0))
         self._recycler.revision += bool(modes)

@@ -15,7 +15,7 @@ class Stencil:
         split: tuple[bool, ...],
         stream: bool,
         diagonal: float,
-        fugacity: float,
+        weights: tuple[float, float],
         lower_sign: float,
         tile: int,
         /,

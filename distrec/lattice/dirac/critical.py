@@ -6,6 +6,7 @@ The eigenvalues of the massless Wilson operator cross the real axis in five bran
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from distrec.krylov.algebra import Composed, Stage, norm
@@ -21,13 +22,19 @@ _STRIDE, _MOST_PRODUCTS = 5, 400
 
 
 def critical_kappa(
-    gauge: GaugeField, *, mu: float = 0.0, csw: float = 0.0, smear: Any = None, boundary: str = "antiperiodic"
+    gauge: GaugeField,
+    *,
+    mu: complex = 0.0,
+    csw: float = 0.0,
+    smear: Any = None,
+    boundary: str = "antiperiodic",
+    twist: Sequence[float] = (0, 0, 0, 0),
 ) -> float:
     """The smallest kappa at which an eigenvalue of D reaches the imaginary axis. Collective.
 
     Parameters
     ----------
-    gauge, mu, csw, smear, boundary
+    gauge, mu, csw, smear, boundary, twist
         As for `WilsonOperator`.
 
     Returns
@@ -35,7 +42,7 @@ def critical_kappa(
     float
         1/(2 (4 - Re z)), where z is the leftmost eigenvalue of D at mass 0.
     """
-    D = WilsonOperator(gauge, mass=0, mu=mu, csw=csw, smear=smear, boundary=boundary, form="D")
+    D = WilsonOperator(gauge, mass=0, mu=mu, csw=csw, smear=smear, boundary=boundary, twist=twist, form="D")
     z = leftmost_eigenvalue(D.compiled())
     D.close()
     return 1 / (2 * (4 - z.real))

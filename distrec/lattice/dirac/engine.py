@@ -23,10 +23,14 @@ class Engine:
         most_parts = _MOST_PARTS if self._halo and self._halo.needs_progress else 1
         self._parts = min(most_parts, math.ceil(block.volume / _FEWEST_SITES))
 
-    def stencil(self, mass: float, *, gamma5: bool, mirrored: bool = False) -> _stencil.Stencil:
-        """If `mirrored`, it is for minus mu."""
+    def stencil(
+        self, mass: float, *, gamma5: bool, mirrored: bool = False, factors: tuple[float, float] = (1, 1)
+    ) -> _stencil.Stencil:
+        """If `mirrored`, it is for minus mu. `factors` multiply the forward and the backward hop in time."""
         split, stream = [ranks > 1 for ranks in self.block.grid], self.block.volume >= _STREAMING_SITES
-        return self.links.stencil(split, mass, -self._mu if mirrored else self._mu, gamma5=gamma5, stream=stream)
+        mu = -self._mu if mirrored else self._mu
+        weights = factors[0] * math.exp(mu), factors[1] / math.exp(mu)
+        return self.links.stencil(split, mass, weights, gamma5=gamma5, stream=stream)
 
     def run(
         self,

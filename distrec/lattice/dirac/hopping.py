@@ -21,6 +21,8 @@ _LARGEST_IN_SINGLE = 1e4
 class Hopping:
     """Engines that have passed their checks at every site of these very links. All methods are collective.
 
+    Here mu is real. The phase from its imaginary part is in the links.
+
     Attributes
     ----------
     matvecs : int

@@ -1,6 +1,5 @@
 """A compiled kernel, and a block's links as it wants them."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -60,14 +59,22 @@ class PackedLinks:
         return None if self._clover is None else self.lanes.restored(self._clover[: -self._spare], (2, 18))
 
     def stencil(
-        self, split: Sequence[bool], mass: float, mu: float, *, gamma5: bool, stream: bool, tile: int | None = None
+        self,
+        split: Sequence[bool],
+        mass: float,
+        weights: tuple[float, float],
+        *,
+        gamma5: bool,
+        stream: bool,
+        tile: int | None = None,
     ) -> _stencil.Stencil:
         """D, or Gamma5 D, for a block whose neighbours are on other ranks in the directions that are `split`.
 
+        `weights` are those of the forward and the backward hop in time.
         A sweep goes through the block in tiles that fit the cache. `tile` limits their extents in y and z.
         """
         lanes = self.lanes
-        numbers = 4 + mass, math.exp(mu), -1 if gamma5 else 1, tile or max(lanes.extents)
+        numbers = 4 + mass, weights, -1 if gamma5 else 1, tile or max(lanes.extents)
         shape = lanes.moves(tuple(split), self.kernel.real_bytes), lanes.extents, lanes.cuts, tuple(split)
         return _stencil.Stencil(self.kernel, self._numbers, self._clover, *shape, stream, *numbers)
 

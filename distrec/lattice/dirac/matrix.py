@@ -1,5 +1,6 @@
 """D, Q or Q^2 at one mass and in one precision, as the solvers see it."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from distrec.lattice.dirac.kernel import EVEN, ODD
 
 # The time of one application, in units of the time to read one vector of its precision.
 COST = 8.0
+# Beside hops in time with this weight, all else in the stencil is lost to rounding.
+_OVERWHELMING = 2.0**56
 
 
 class DiracMatrix(Compiled):
@@ -51,6 +54,16 @@ class DiracMatrix(Compiled):
         self._engine.run(self._stencil, x, out, *terms, **sums)
         self.comm.heartbeat()
 
+    def add_derivative(self, x: Array, out: Array, alpha: float) -> None:
+        """out += alpha (d/dmu of D or Q) x. That is the forward hop in time less the backward one."""
+        self._hopping.matvecs += 1
+        self._engine.run(self._time_hops, x, out, alpha / _OVERWHELMING, 1, out)
+
+    @functools.cached_property
+    def _time_hops(self) -> Any:
+        factors = _OVERWHELMING, -_OVERWHELMING
+        return self._engine.stencil(self.mass, gamma5=self._form != "D", mirrored=self._mirrored, factors=factors)
+
     def single(self) -> "DiracMatrix | None":
         return self._on(self._hopping.single)
 
@@ -66,7 +79,7 @@ class DiracMatrix(Compiled):
         return DiracMatrix(self._hopping, self._engine, mass, form, self._mirrored)
 
     def adjoint(self) -> "DiracMatrix | None":
-        """That of Q is Q at minus mu."""
+        """That of Q is Q with the opposite real part of mu."""
         if self._form == "D":
             return None
         return DiracMatrix(self._hopping, self._engine, self.mass, self._form, not self._mirrored)

@@ -2,9 +2,13 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, PlainSerializer
 
-from distrec.validation import AnyCase, Model, Real
+from distrec.validation import AnyCase, Model, Real, so_many, to_complex
+
+# Beyond this, the powers of exp(mu) in a solve overflow.
+_LARGEST_MU = 100
 
 
 def _upper_case(value: Any) -> Any:
@@ -17,8 +21,42 @@ def _has_a_mass(kappa: float) -> float:
     return kappa
 
 
-# Beyond this range, the powers of exp(mu) in a solve overflow.
-ChemicalPotential = Annotated[Real, Field(gt=-100, lt=100)]
+def _chemical_potential(value: Any) -> float | complex:
+    """A float unless it has an imaginary part."""
+    if isinstance(value, list | tuple) or np.ndim(value):
+        raise ValueError(
+            'expected one number. A complex one is written "0.1+0.2i", and a scan makes an operator for each'
+        )
+    try:
+        mu = to_complex(value)
+    except ValueError:
+        raise ValueError('expected a finite number, or text such as "0.2i" or "0.1+0.2i"') from None
+    if abs(mu.real) >= _LARGEST_MU:
+        raise ValueError(f"expected a real part between -{_LARGEST_MU} and {_LARGEST_MU}")
+    return mu if mu.imag else mu.real
+
+
+def _scan(value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        return _chemical_potential(value)
+    if not value:
+        raise ValueError("expected a list of 1 or more")
+    return tuple(map(_chemical_potential, value))
+
+
+def _as_in_a_job(mu: Any) -> Any:
+    if isinstance(mu, tuple):
+        return list(map(_as_in_a_job, mu))
+    return f"{mu.real!r}{mu.imag:+}i" if mu.imag else mu
+
+
+def spell_mu(mu: complex) -> str:
+    return f"{mu.real:g}" if not mu.imag else f"{mu.real:g}{mu.imag:+g}i" if mu.real else f"{mu.imag:g}i"
+
+
+ChemicalPotential = Annotated[Any, BeforeValidator(_chemical_potential)]
+OneOrScan = Annotated[Any, BeforeValidator(_scan), PlainSerializer(_as_in_a_job)]
+Twist = Annotated[tuple[Real, ...], so_many([4], "four numbers, for x, y, z and t")]
 Boundary = Annotated[Literal["antiperiodic", "periodic"], AnyCase]
 Form = Annotated[Literal["Q", "Q2", "D"], BeforeValidator(_upper_case)]
 
@@ -31,6 +69,7 @@ class Parameters(Model):
     mu: ChemicalPotential = 0.0
     csw: Real = 0.0
     boundary: Boundary = "antiperiodic"
+    twist: Twist = (0, 0, 0, 0)
     form: Form = "Q"
 
     @classmethod

@@ -63,7 +63,9 @@ def _trials(kernel: Kernel) -> Iterator[tuple[str, Array, Array]]:
             image, diagonal = (Qx, (4 + _MASS) * gamma5_x) if gamma5 else (Dx, (4 + _MASS) * x)
             if packed is improved:
                 image, diagonal = np.add([image, diagonal], gamma5_Cx if gamma5 else Cx)
-            stencil = packed.stencil([split] * 4, _MASS, _MU, gamma5=gamma5, stream=stream, tile=tile)
+            stencil = packed.stencil(
+                [split] * 4, _MASS, (math.exp(_MU), math.exp(-_MU)), gamma5=gamma5, stream=stream, tile=tile
+            )
             sizes = [size // x.itemsize for size in stencil.face_bytes() if size for _ in range(2)]
             halo = aligned_empty((sum(sizes),), kernel.dtype)
             faces = tuple(np.split(halo, np.cumsum(sizes, dtype=int))[:-1])

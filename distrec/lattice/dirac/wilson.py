@@ -1,5 +1,8 @@
 """The Wilson-Dirac operator with chemical potential, over the compiled stencil."""
 
+import cmath
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from distrec.arrays import Array, aligned_empty
 from distrec.comm import petsc
-from distrec.comm.decomposition import Decomposition
+from distrec.comm.decomposition import DIRECTIONS, Decomposition
 from distrec.comm.layout import Layout
 from distrec.errors import InputError
 from distrec.fixed import Fixed
@@ -38,6 +41,16 @@ class SpinorLayout(Layout):
         return self._lanes.arranged(field, dtype)
 
 
+def _phases(block: Decomposition, given: Parameters) -> list[tuple[int, Any, complex]]:
+    """Each direction, sites and factor by which the links there have to be multiplied. No plaquette changes."""
+    found = [(_TIME, ..., cmath.exp(1j * given.mu.imag))]
+    for nu in DIRECTIONS:
+        turns = (given.twist[nu] + (nu == _TIME and given.boundary == "antiperiodic")) % 2
+        last: Any = block.coordinate(nu) == block.lattice[nu] - 1
+        found.append((nu, last, -1 if turns == 1 else cmath.exp(1j * math.pi * turns)))
+    return [each for each in found if each[2] != 1]
+
+
 class WilsonOperator(Fixed):
     """The Wilson-Dirac operator D with chemical potential, or Q = Gamma5 D, on the ranks of a gauge field.
 
@@ -50,14 +63,17 @@ class WilsonOperator(Fixed):
         Later changes to it do not reach the operator.
     mass, kappa : float
         Give one of them: mass = 1/(2 kappa) - 4.
-    mu : float, optional
-        The chemical potential, a real number.
+    mu : float or complex, optional
+        The chemical potential. Hops forward in time have the factor exp(mu), and those backward exp(-mu).
     csw : float, optional
         The coefficient of the clover term.
     smear : dict, optional
         The keys of a job file's `smear`. The hops and the clover term then use the smeared links.
     boundary : {"antiperiodic", "periodic"}, optional
         In time.
+    twist : sequence of four floats, optional
+        The links that leave the last slice in x, y, z and t get the factor exp(i pi twist), beside that of `boundary`.
+        So 1 makes a direction in space antiperiodic.
     form : {"Q", "Q2", "D"}, optional
         Which matrix this is. "Q2" is the square of Q.
     copy : bool, optional
@@ -79,26 +95,27 @@ class WilsonOperator(Fixed):
         *,
         mass: float | None = None,
         kappa: float | None = None,
-        mu: float = 0.0,
+        mu: complex = 0.0,
         csw: float = 0.0,
         smear: Any = None,
         boundary: str = "antiperiodic",
+        twist: Sequence[float] = (0, 0, 0, 0),
         form: str = "Q",
         copy: bool = True,
     ) -> None:
-        given = {"mass": mass, "kappa": kappa, "mu": mu, "csw": csw, "boundary": boundary, "form": form}
+        given = {"mass": mass, "kappa": kappa, "mu": mu, "csw": csw, "boundary": boundary, "twist": twist, "form": form}
         valid, gauge = validate(Parameters, given, "WilsonOperator"), checked_gauge(gauge)
         self.mass, self.mu, self.csw = valid.bare_mass, valid.mu, valid.csw
-        self.boundary, self.form = valid.boundary, valid.form
+        self.boundary, self.twist, self.form = valid.boundary, valid.twist, valid.form
         self.block = block = gauge.block
 
-        if smear is not None:
-            gauge = smeared(gauge, smear)
-        elif copy and self.boundary == "antiperiodic":
+        gauge, phases = gauge if smear is None else smeared(gauge, smear), _phases(block, valid)
+        self.smear = gauge.smearing
+        if copy and phases and smear is None:
             gauge = GaugeField(block, gauge.links.copy())
-        if self.boundary == "antiperiodic":
-            gauge.direction(_TIME)[block.coordinate(_TIME) == block.lattice[_TIME] - 1] *= -1
-        self._hopping = Hopping(gauge, self.mass, self.mu, self.csw)
+        for nu, sites, phase in phases:
+            gauge.direction(nu)[sites] *= phase
+        self._hopping = Hopping(gauge, self.mass, self.mu.real, self.csw)
         self.comm, self.layout = block.comm, SpinorLayout(block, self._hopping.double.lanes)
         self.shape, self.size, self.global_size = self.layout.shape, self.layout.size, self.layout.global_size
         self._matrix = DiracMatrix(self._hopping, self._hopping.double, self.mass, self.form)
@@ -171,7 +188,7 @@ class WilsonOperator(Fixed):
             formula.GAMMA5 if self.form == "Q" else np.eye(4),
             None if packed is None else clover.unpack(packed),
         )
-        rows = formula.wilson_rows(self._gauge(), self.mass, self.mu, unknowns, left, blocks)
+        rows = formula.wilson_rows(self._gauge(), self.mass, self.mu.real, unknowns, left, blocks)
         return rows.tocsr()[first : first + self.size]
 
     def close(self) -> None:
@@ -183,5 +200,5 @@ class WilsonOperator(Fixed):
         return self._hopping.double.links.kernel.path, self._hopping.faults
 
     def _gauge(self) -> GaugeField:
-        """A copy of the links that the stencil uses: smeared, and with the boundary's sign."""
+        """A copy of the links that the stencil uses: smeared, and with the phases of the boundaries and of mu."""
         return GaugeField(self.block, self._hopping.double.links.unpacked())

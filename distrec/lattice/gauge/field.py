@@ -1,7 +1,7 @@
 """A distributed gauge field. Its links are in SU(3), or after nHYP smearing in U(3)."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class GaugeField:
 
     block: Decomposition
     links: Array
+    smearing: Any = None  # the last that these links have had, for the records
 
     @classmethod
     def unit(cls, block: Decomposition) -> "GaugeField":
@@ -72,4 +73,4 @@ def checked_gauge(gauge: Any) -> GaugeField:
         raise InputError(f"gauge is a {type(gauge).__name__}, but has to be a GaugeField. read_gauge makes one.")
     if np.shape(gauge.links) != (shape := (*gauge.block.shape, 4, 3, 3)):
         raise InputError(f"the links have shape {np.shape(gauge.links)}, but this rank's block needs {shape}.")
-    return GaugeField(gauge.block, np.asarray(gauge.links, np.complex128))
+    return replace(gauge, links=np.asarray(gauge.links, np.complex128))

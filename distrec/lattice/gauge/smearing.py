@@ -44,7 +44,7 @@ class Smearing(Model):
         """A new field. Collective."""
         for _ in range(self.steps):
             gauge = _nhyp(gauge, *self.alpha) if self.alpha else _stout(gauge, self.rho or 0)
-        return gauge
+        return GaugeField(gauge.block, gauge.links, self)
 
 
 def smear(gauge: GaugeField, kind: str, **parameters: Any) -> GaugeField:

@@ -38,3 +38,13 @@ class NestedBudget:
     def check(self) -> float:
         """For the product that gives the true residual. Its error counts in full."""
         return 0.15 * self.attainable(self.rtol)
+
+    @property
+    def derivative(self) -> float:
+        """For that of the sign function, on a vector of length 1. Most of its error cancels in the density's sum."""
+        return min(max(7 * self.rtol, 1e-9), 0.1)
+
+    @property
+    def derivative_limit(self) -> float:
+        """The most with which a density counts as converged."""
+        return max(10 * self.rtol, 1e-8)

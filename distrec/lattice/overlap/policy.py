@@ -29,6 +29,8 @@ WILSON_RTOL, WILSON_DEGREE = 0.005, 40
 # Added to the Wilson mass, relative to |m + delta|. The cost is flat from 0.4 to 0.7.
 _MASS_MARGIN = 0.5
 _RECYCLED, _CYCLE = 32, 40
+# For the derivative of the sign function: the step of its `Tangent`, and its share of the free memory.
+TANGENT_STEP, DERIVATIVE_MEMORY = 0.2, 0.4
 # Short links change the sign function by some 2e-5, which the solve amplifies by 1/(1 - rho).
 _HEAVY_ENOUGH = 1e-3
 

@@ -20,9 +20,11 @@ class OverlapSettings(Settings):
 
     def check_suits_task(self, solving: bool) -> None:
         if solving and self.steps:
-            raise InputError("overlap-solve needs the sign function to a tolerance, so it cannot take steps")
+            raise InputError(
+                "overlap-solve and density need the sign function to a tolerance, so they cannot take steps"
+            )
         if not solving and (stray := self.own_keys() & self.model_fields_set):
-            raise InputError(f"solver.{min(stray)} has a meaning only for overlap-solve")
+            raise InputError(f"solver.{min(stray)} has a meaning only for overlap-solve and density")
 
 
 def check_rho(rho: float) -> None:

@@ -302,7 +302,7 @@ INLINE void sweep_row(const Block *b, const Call *call, ptrdiff_t iy, ptrdiff_t 
 {
     const ptrdiff_t row = iy * stride_of(b, Y) + iz * stride_of(b, Z) + it * stride_of(b, T);
     const ptrdiff_t step = call->parity == EVERY_SITE ? 1 : 2;
-    const REAL time_weights[2] = {b->fugacity, 1 / b->fugacity};
+    const REAL time_weights[2] = {b->weights[0], b->weights[1]};
     const ptrdiff_t coordinates[4] = {0, iy, iz, it};
     Neighbour ahead[4], behind[4];
     EACH(mu, 4) {
@@ -369,7 +369,7 @@ TARGET static void pack(const Block *block, const void *x, const Halo *halo)
 
 INLINE void add_remote_hop(const Block *b, Vector *out, const Vector r[HALF], int mu, int s, double alpha)
 {
-    const REAL upper = -alpha / (2 * LINK_SCALE) * (mu != T ? 1 : s == FORWARD ? b->fugacity : 1 / b->fugacity);
+    const REAL upper = -alpha / (2 * LINK_SCALE) * (mu != T ? 1 : b->weights[s == BACKWARD]);
     const REAL lower = upper * b->lower_sign;
     Vector sum[SPINOR];
     EACH(i, SPINOR) sum[i] = -(Vector){0};

@@ -75,11 +75,11 @@ static int set_up(Stencil *self, PyObject *args)
     const char *path, *moves;
     int link_bytes, lanes;
     Py_ssize_t moves_bytes, volume = 1, sub_blocks = 1;
-    if (!PyArg_ParseTuple(args, "(sii)y*z*y#(nnnn)(iiii)(pppp)pdddn", &path, &link_bytes, &lanes, &self->links,
+    if (!PyArg_ParseTuple(args, "(sii)y*z*y#(nnnn)(iiii)(pppp)pd(dd)dn", &path, &link_bytes, &lanes, &self->links,
                           &self->clover, &moves, &moves_bytes, &b->extent[X], &b->extent[Y], &b->extent[Z],
                           &b->extent[T], &b->cuts[X], &b->cuts[Y], &b->cuts[Z], &b->cuts[T], &b->split[X], &b->split[Y],
-                          &b->split[Z], &b->split[T], &b->stream, &b->diagonal, &b->fugacity, &b->lower_sign,
-                          &b->tile))
+                          &b->split[Z], &b->split[T], &b->stream, &b->diagonal, &b->weights[0], &b->weights[1],
+                          &b->lower_sign, &b->tile))
         return 0;
     for (int i = 0; i < kernel_count; i++)
         if (!strcmp(path, kernels[i]->path) && link_bytes == kernels[i]->link_bytes && lanes == kernels[i]->lanes)

@@ -52,7 +52,7 @@ typedef struct {
     int stream;          /* whether to store results past the cache, where their alignment allows it */
     ptrdiff_t tile;      /* the most rows and planes in a tile, which may have fewer to fit the cache */
     double diagonal;     /* 4 + m */
-    double fugacity;     /* exp(mu) */
+    double weights[2];   /* of the forward and the backward hop in time: exp(mu) and exp(-mu) */
     double lower_sign;   /* +1 for D, -1 for Q = Gamma5 D */
 } Block;
 

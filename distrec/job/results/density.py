@@ -1,0 +1,99 @@
+"""The condensate and the density of a job: for each matrix, over its fields, and as a table."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.job.spec import Job
+from distrec.lattice.dirac.parameters import spell_mu
+from distrec.lattice.quarks.traces import TRACES, estimate, mean_and_error, trace_factor
+
+Row = dict[str, Any]
+
+_COLUMNS = "mu_re mu_im mass " + " ".join(f"{name}_{part}" for name in TRACES for part in ("re", "im", "error"))
+
+
+class Estimate(NamedTuple):
+    """`values` and `errors` have a row for each trace, and a column for each mass."""
+
+    mu: complex
+    values: Array
+    errors: Array
+    samples: Array  # what `values` is the mean of, along a first axis
+
+
+def of_matrix(job: Job, lattice: Sequence[int], rows: Sequence[Row]) -> Estimate:
+    """From the lines of all its sources."""
+    terms = np.array([[row[name] for name in TRACES] for row in rows]) @ [1, 1j]
+    values, errors = estimate(job.sources, lattice, terms)
+    samples = values[None] if job.sources.has_columns else terms * (trace_factor(job.sources, lattice) or 1)
+    return Estimate(complex(*rows[0]["mu"]), values, errors, samples)
+
+
+def finished(rows: Sequence[Row], sources: int) -> dict[int, list[Row]]:
+    """The lines of each matrix that has all its sources."""
+    found: dict[int, list[Row]] = {}
+    for row in rows:
+        found.setdefault(row["matrix"], []).extend([row] * ("density" in row))
+    return {matrix: lines for matrix, lines in found.items() if len(lines) == sources}
+
+
+def over_fields(job: Job, lattice: Sequence[int], matrices: dict[int, list[Row]]) -> list[tuple[int, Estimate]]:
+    """For each mu, the number of converged fields and their mean.
+
+    Its error is that over the fields, which includes the sources' noise. For a single field it is that noise alone.
+    """
+    by_place: dict[int, list[Estimate]] = {}
+    for matrix, lines in matrices.items():
+        if all(row["converged"] for row in lines):
+            by_place.setdefault(matrix % len(job.operator.mus), []).append(of_matrix(job, lattice, lines))
+    means = []
+    for _, (first, *others) in sorted(by_place.items()):
+        samples = np.array([each.values for each in (first, *others)])
+        means.append((len(samples), Estimate(first.mu, *mean_and_error(samples), samples) if others else first))
+    return means
+
+
+def table(job: Job, lattice: Sequence[int], matrices: dict[int, list[Row]], cautions: Sequence[str]) -> str:
+    """The text of density.txt."""
+    lines = [
+        "# condensate = Tr S / V and density = Tr[dD(m)/dmu D(m)^-1] / V, with standard errors over the sources"
+        if trace_factor(job.sources, lattice)
+        else "# the means over the sources of b* S b / V and b* dD(m)/dmu D(m)^-1 b / V, which need not be traces",
+        *(f"# WARNING: {text}" for text in cautions),
+    ]
+    if failed := [matrix for matrix, rows in matrices.items() if not all(row["converged"] for row in rows)]:
+        lines.append(f"# NOT CONVERGED: some sources for the matrices {failed} missed rtol")
+    lines.append(f"# matrix {_COLUMNS}")
+    for matrix, rows in matrices.items():
+        found = of_matrix(job, lattice, rows)
+        lines.append(f"# matrix {matrix}: {rows[0]['file']!r}, mu = {spell_mu(found.mu)}")
+        lines += _lines(job, str(matrix), found)
+    means = over_fields(job, lattice, matrices)
+    if any(fields > 1 for fields, _ in means):
+        lines += ["#", "# the means over the converged fields, with standard errors over those", f"# fields {_COLUMNS}"]
+        lines += [line for fields, mean in means for line in _lines(job, f"# {fields}", mean)]
+    return "\n".join(lines) + "\n"
+
+
+def remarks(job: Job, found: Estimate) -> list[str]:
+    """A line of the log for each mass."""
+
+    def spelt(value: complex, error: float) -> str:
+        return f"{value.real:.6g}{value.imag:+.6g}i" + f" +- {error:.2g}" * bool(np.isfinite(error))
+
+    return [
+        f"mu = {spell_mu(found.mu)}, m = {m:g}: condensate {spelt(values[0], errors[0])}, "
+        f"density {spelt(values[1], errors[1])}"
+        for m, values, errors in zip(job.function.masses or (), found.values.T, found.errors.T, strict=True)
+    ]
+
+
+def _lines(job: Job, label: str, found: Estimate) -> list[str]:
+    return [
+        f"{label} {found.mu.real!r} {found.mu.imag!r} {m!r} "
+        + " ".join(f"{z.real:.15e} {z.imag:.15e} {error:.15e}" for z, error in zip(values, errors, strict=True))
+        for m, values, errors in zip(job.function.masses or (), found.values.T, found.errors.T, strict=True)
+    ]

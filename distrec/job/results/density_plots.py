@@ -1,0 +1,69 @@
+"""The report's plots of the density and the condensate against mu, beside those of the free field."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distrec.job.results import density
+from distrec.job.results.density import Estimate, Row
+from distrec.job.spec import Job
+from distrec.lattice.quarks.traces import TRACES, free_field, mean_and_error, trace_factor
+from distrec.validation import validate
+
+_CURVE_POINTS = 61
+
+
+def of(run: dict[str, Any], rows: Sequence[Row]) -> Iterator[tuple[str, Callable[[Any], None]]]:
+    """The captions of those that a job's lines allow, each with a function that draws it on some axes."""
+    if run["job"]["function"]["name"] != "density":
+        return
+    job, lattice = validate(Job, run["job"], "run.json"), run["lattice"]
+    means = density.over_fields(job, lattice, density.finished(rows, run["sources"]))
+    for direction, line in _lines([mean for _, mean in means]):
+        counts = sorted({fields for fields, mean in means if any(mean is each for each in line)})
+        sample = f"over {' to '.join(map(str, sorted({counts[0], counts[-1]})))} fields"
+        sample = "on one field, with errors over the sources" if counts == [1] else f"{sample}, with their errors"
+        free = job.operator.stated_mass is not None and trace_factor(job.sources, lattice)
+        for trace in ("density", "condensate"):
+            caption = f"The {trace} {sample}." + " The curves are those of the free field." * bool(free)
+            yield caption, partial(_draw, job, lattice if free else None, direction, line, trace)
+
+
+def _lines(means: list[Estimate]) -> Iterator[tuple[complex, list[Estimate]]]:
+    """The points that differ only in the real part of mu, with the direction 1, or only in its imaginary part, with i."""
+    shown = set()
+    for direction in (1, 1j):
+        for across in dict.fromkeys((mean.mu / direction).imag for mean in means):
+            line = [mean for mean in means if (mean.mu / direction).imag == across]
+            if len({mean.mu for mean in line}) > 1:
+                shown |= {mean.mu for mean in line}
+                yield direction, line
+    for mean in means:
+        if mean.mu not in shown:
+            yield 1j if mean.mu.imag and not mean.mu.real else 1, [mean]
+
+
+def _draw(
+    job: Job, lattice: Sequence[int] | None, direction: complex, line: list[Estimate], trace: str, axes: Any
+) -> None:
+    """The density is odd in mu and the condensate even, so along i they are mostly imaginary and real."""
+    which, turned = TRACES.index(trace), np.array([mean.mu / direction for mean in line])
+    part = np.imag if trace == "density" and direction != 1 else np.real
+    ends, operator = (turned.real.min(), turned.real.max()), job.operator
+    grid = np.linspace(*ends, _CURVE_POINTS) if ends[0] < ends[1] else ends[0] + np.linspace(-0.1, 0.1, _CURVE_POINTS)
+    turns = np.add(operator.twist, [0, 0, 0, operator.boundary == "antiperiodic"]).tolist()
+    for i, m in enumerate(job.function.masses or ()):
+        values, errors = np.transpose([mean_and_error(part(mean.samples[:, which, i])) for mean in line])
+        aside = 0.008 * i * np.ptp(grid)  # so that the bars of the masses do not hide each other
+        style = {"fmt": "o", "color": f"C{i}", "markersize": 4, "capsize": 2, "label": f"m = {m:g}"}
+        axes.errorbar(turned.real + aside, values, np.nan_to_num(errors), **style)
+        if lattice and operator.stated_mass:
+            mus = (grid + 1j * turned[0].imag) * direction
+            curve = [free_field(lattice, turns, operator.stated_mass, m, mu)[which] for mu in mus]
+            axes.plot(grid, part(np.array(curve)), color=f"C{i}", linewidth=1, alpha=0.6)
+    along, other, fixed = ("Re", "Im", line[0].mu.imag) if direction == 1 else ("Im", "Re", line[0].mu.real)
+    axes.set_xlabel(f"{along} mu" + f", at {other} mu = {fixed:g}" * bool(fixed))
+    axes.set_ylabel(f"{'Re' if part is np.real else 'Im'} {trace}")
+    axes.legend(frameon=False)
