@@ -241,3 +241,28 @@ def build_stencil(sources, folder, *options):
 
 def load_stencil(library):
     return importlib.util.module_from_spec(importlib.util.spec_from_file_location("_stencil", library))
+
+
+def twisted(U, twist):
+    """The links with the phases of these twists on the last slices."""
+    U = U.copy()
+    for nu, turns in enumerate(twist):
+        np.moveaxis(U, 3 - nu, 0)[-1, ..., nu, :, :] *= np.exp(1j * np.pi * turns)
+    return U
+
+
+def dense_traces(U, mass, mu, m):
+    """The matrices under the traces of the condensate and the density, over V.
+
+    In the eigenvectors of Q, the derivative of sign(Q) has the entries of dQ times the divided differences of sign.
+    """
+    ahead, Q, behind = (times_gamma5(dense_wilson(U, mass, mu + h)) for h in (1, 0, -1))
+    z, X = eigenpairs(Q)
+    signs, inverse, one = np.sign(z.real), np.linalg.inv(X), np.eye(len(Q))
+    jumps = signs[:, None] - signs
+    quotients = jumps / np.where(jumps, z[:, None] - z, 1)
+    derivative = X @ (inverse @ (ahead - behind) @ X * quotients) @ inverse / (2 * np.sinh(1))
+    M, volume = -mass, len(Q) // 12
+    solve = np.linalg.inv((M + m / 2) * one + (M - m / 2) * times_gamma5(X * signs @ inverse))
+    S = (solve - one / (2 * M)) / (1 - m / (2 * M))
+    return S / volume, (M - m / 2) * times_gamma5(derivative) @ solve / volume

@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 import pytest
-from support import SHARED, global_error, needs_shared
+from support import SHARED, global_error, links, needs_shared
 
-from distrec import Overlap, WilsonOperator, apply, modes, read_gauge, smear
+from distrec import Overlap, WilsonOperator, apply, modes, read_gauge, smear, sources
 
 pytestmark = [needs_shared, pytest.mark.mpi]
 
@@ -68,3 +68,23 @@ def test_spectra_and_charge(case):
     Q.close()
     assert abs(result.eigenvalues) == pytest.approx(case["overlap_modulus"], **close)
     assert result.topological_charge == case["topological_charge"]
+
+
+DENSITIES = json.loads((PHYSICS / "density.json").read_text()) if SHARED.is_dir() else []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case", [case for case in DENSITIES if case.get("lattice", [0])[0] < 16], ids=lambda c: c["mu"]
+)
+def test_condensate_and_density(case):
+    """On a rough field the whole trace takes hundreds of sources, so only the first is compared."""
+    is_free = case["gauge"] == "unit"
+    gauge = read_gauge(links(case["lattice"], 0) if is_free else PHYSICS / case["gauge"])
+    Q = WilsonOperator(gauge, **{key: case[key] for key in ("mass", "mu", "boundary", "twist") if key in case})
+    D = Overlap(masses=case["masses"])
+    found = D.traces(Q, "point") if is_free else D.density(Q, sources(Q, "point")[0])
+    Q.close()
+    for name in ("condensate", "density"):
+        known = np.array(case.get("first_point_source", case)[name]) @ [1, 1j]
+        assert np.abs(getattr(found, name) - known).max() <= case["good_to"]

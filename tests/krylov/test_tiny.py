@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from support import (
     SMALL,
+    dense_traces,
     dense_wilson,
     eigenpairs,
     gaussian,
@@ -68,6 +69,20 @@ def test_the_overlap_solve_reaches_it_too(size, mu):
     result = Overlap(0.9).solve(operator(size, mu), b)
     assert result.converged, result.reason
     assert relative_error(D @ result.x.ravel(), b.ravel()) < 1e-10
+
+
+@pytest.mark.parametrize(("size", "mu"), [(-1e-8, 0), *slow((1e-3, 0), (1e-4, 0), (1e-5, 1e-4), (1e-8, 1e-7))])
+def test_and_so_does_the_density(size, mu):
+    b = gaussian(SHAPE).ravel()
+    result = Overlap(masses=[0.2]).density(operator(size, mu), b)
+    assert result.converged, result.reason
+    assert result.density[0] == pytest.approx(b.conj() @ dense_traces(U, kernel(size, mu)[0], mu, 0.2)[1] @ b, rel=1e-7)
+
+
+def test_a_shift_that_changes_a_sign_is_noticed(monkeypatch):
+    monkeypatch.setattr(SignSolver, "shift_for", lambda *_: 0.05)
+    with pytest.warns(ConvergenceWarning, match="too near the imaginary axis"):
+        Overlap(masses=[0.2]).density(operator(-1e-8, 0), gaussian(SHAPE))
 
 
 def test_a_solve_whose_sign_function_falls_short_keeps_what_it_has(monkeypatch):

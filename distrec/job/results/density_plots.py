@@ -32,7 +32,7 @@ def of(run: dict[str, Any], rows: Sequence[Row]) -> Iterator[tuple[str, Callable
 
 
 def _lines(means: list[Estimate]) -> Iterator[tuple[complex, list[Estimate]]]:
-    """The points that differ only in the real part of mu, with the direction 1, or only in its imaginary part, with i."""
+    """Points that differ only in the real part of mu, with the direction 1, or only in the imaginary one, with i."""
     shown = set()
     for direction in (1, 1j):
         for across in dict.fromkeys((mean.mu / direction).imag for mean in means):

@@ -19,6 +19,9 @@ from distrec.krylov.algebra import EPS, Compiled, Derived, Operator, Vectors
 from distrec.krylov.deflation.lowest import Lowest, lowest_modes
 from distrec.krylov.policy import search as policy
 
+# A shift is of no use unless it raises the least modulus by about half this factor.
+_ROOM_TO_MOVE = 10
+
 
 @dataclass(frozen=True, eq=False)
 class TinyModes:
@@ -67,6 +70,19 @@ class TinyModes:
     def lifted(self, B: Operator) -> Operator:
         """B + R L*, for a polynomial B in Q. It acts as B on b - R c, and rounding cannot bring the modes back."""
         return _Lifted(B, self)
+
+
+def centring_shift(Q: Compiled, count: int, allocate: Callable[[int], Vectors]) -> float | None:
+    """The s that puts 0 midway between the eigenvalues of Q + s of either sign, as far as so many lowest tell.
+
+    None of those changes its sign. It is None if they are all tiny, or if one's sign is in doubt. Collective.
+    """
+    found = _certain(Q, count, allocate)
+    if not found or Q.comm.agree(bool(np.any(np.abs(found.values.real) <= 2 * found.residuals))):
+        return None
+    parts, beyond = found.values.real, abs(found.values[-1])
+    above, below = parts[parts > 0].min(initial=beyond), parts[parts < 0].max(initial=-beyond)
+    return Q.comm.agree(-float(above + below) / 2 if beyond > _ROOM_TO_MOVE * np.abs(parts).min() else None)
 
 
 def _certain(Q: Compiled, count: int, allocate: Callable[[int], Vectors]) -> Lowest | None:

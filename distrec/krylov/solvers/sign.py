@@ -56,6 +56,11 @@ class SignSolver(PreconditionedSolver):
         modes = ModeSearch(rough, plan, storage).run(plan.count)
         return replace(modes, vectors=modes.vectors.copy())  # so that the rest of the search's storage is freed
 
+    def shift_for(self, Q: Compiled) -> float:
+        """See `TinySplitter.shift_for`. The search takes the place of the basis for the last matrix."""
+        with one_lapack_thread():
+            return self._splitter.shift_for(Q)
+
     def _argument(self, A: Operator) -> Operator:
         return Square(A)
 

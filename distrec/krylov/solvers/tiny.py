@@ -9,8 +9,8 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.errors import InputError
-from distrec.krylov.algebra import Operator, norm
-from distrec.krylov.deflation import TinyModes
+from distrec.krylov.algebra import Compiled, Operator, norm
+from distrec.krylov.deflation import TinyModes, centring_shift
 from distrec.krylov.error_budget import ErrorBudget
 from distrec.krylov.functions import OutsideDomain, Sign
 from distrec.krylov.method import Shared
@@ -51,6 +51,15 @@ class TinySplitter:
             if not self._finds_more(A, smallest, best.error_estimate):
                 return best
             on_find()
+
+    def shift_for(self, Q: Compiled) -> float:
+        """One that keeps sign(Q), but takes its tiny eigenvalues away from 0. It is 0 if none was found."""
+        allocate = functools.partial(self._workspace.in_place_of_basis, Q)
+        while count := self._policy.next_tiny_count(self._most(Q)):
+            with Q.comm.stopwatch("recycling"):
+                if shift := centring_shift(Q, count, allocate):
+                    return shift
+        return 0
 
     def _beside_modes(self, A: Operator, b: Array, budget: ErrorBudget, method: Method) -> Result:
         if not (tiny := self.modes):

@@ -5,14 +5,17 @@ With x = D(m)^-1 b, they are b* S b / V and b* (dD/dmu) x / V. As dD/dmu = (M - 
 """
 
 import math
+import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distrec.arrays import Array
-from distrec.krylov.algebra import Vectors, norm
+from distrec.errors import InputError
+from distrec.krylov.algebra import Vectors, dot, norm
+from distrec.krylov.result import ROUNDING_EXCEEDS
 from distrec.krylov.solvers import SignSolver
 from distrec.lattice.dirac.matrix import DiracMatrix
 from distrec.lattice.dirac.tangent import Tangent, halves
@@ -36,48 +39,77 @@ class DensityResult(SolveResult):
         The estimate of the error in d sign(Q)/dmu on a vector of length 1.
     """
 
-    condensate: tuple[complex, ...] = field(default=())
-    density: tuple[complex, ...] = field(default=())
+    condensate: tuple[complex, ...] = ()
+    density: tuple[complex, ...] = ()
     derivative_error: float = 0.0
 
 
+class _Derivative(NamedTuple):
+    y: Array
+    signed: Array  # sign(Q)* Gamma5 b, which comes with it
+    error: float  # that of both, for each unit of |b|
+    reason: str  # why the solver stopped
+
+
 class DensitySolver:
-    """It adds a solver for the derivative to one for the masses. All methods are collective."""
+    """It adds a solver for the derivative to one for the masses. All methods are collective.
+
+    A tiny eigenvalue of Q is a double one of its `Tangent`, with one eigenvector, and so cannot be split off. But Q + s
+    has the same sign function as Q, and the same derivative of that, as long as no eigenvalue changes its sign.
+    """
 
     def __init__(self, overlap: OverlapSolver, masses: Sequence[float], count: int | None) -> None:
         self._overlap, self._masses, self._budget = overlap, masses, NestedBudget(overlap.settings.rtol)
         self._sign = SignSolver.for_settings(overlap.settings, count)
+        self._shifts = weakref.WeakKeyDictionary[DiracMatrix, float]()
         self._sign.limit_memory(policy.DERIVATIVE_MEMORY)
         overlap.sign.limit_memory(1 - policy.DERIVATIVE_MEMORY)
 
     def solve(self, Q: DiracMatrix, b: Array) -> DensityResult:
-        comm, volume = Q.comm, Q.global_size // 12
+        comm, volume, limit = Q.comm, Q.global_size // 12, self._budget.derivative_limit
         with self._overlap.account.charging(comm, Q):
-            y, error, reason = self._derivative(Q, b)
+            y, signed, error, reason = self._derivative(Q, b)
         solved = self._overlap.solve(Q, b)
-        X = Vectors(comm, solved.x)
-        with_b, with_y, square = X.inner(b).conj(), X.inner(y).conj(), comm.sum(np.vdot(b, b))
+        X, masses, square = Vectors(comm, solved.x), np.array(self._masses), dot(comm, b, b)
+        with_b, with_y, slopes = X.inner(b).conj(), X.inner(y).conj(), -Q.mass - masses / 2
+        if self._shifts.get(Q) and square:
+            # b* D(m) x = b* b shows whether a complex eigenvalue that the search did not see has changed its sign.
+            miss = np.abs((slopes + masses) * with_b + slopes * X.inner(signed).conj() - square)
+            scale = slopes * math.sqrt(square) * np.array([norm(comm, x) for x in X])
+            if (excess := float(np.max((miss - solved.error_estimate * square) / scale))) > max(error, limit):
+                error, reason = excess, "an eigenvalue of Q is too near the imaginary axis"
+        condensates = (without_contact(z, square, m, Q.mass) for m, z in zip(masses, with_b, strict=True))
         facts: dict[str, Any] = solved.summary() | {
-            "condensate": tuple(
-                complex(without_contact(value, square, m, Q.mass)) / volume
-                for m, value in zip(self._masses, with_b, strict=True)
-            ),
-            "density": tuple(
-                complex(value) * (-Q.mass - m / 2) / volume for m, value in zip(self._masses, with_y, strict=True)
-            ),
+            "condensate": tuple(complex(z) / volume for z in condensates),
+            "density": tuple(map(complex, slopes * with_y / volume)),
             "derivative_error": error,
-            "error_estimate": max(solved.error_estimate, self._budget.rtol * error / self._budget.derivative_limit),
+            "error_estimate": max(solved.error_estimate, self._budget.rtol * error / limit),
         }
-        if solved.converged and not error <= self._budget.derivative_limit:
+        if solved.converged and not error <= limit:
             facts |= {"converged": False, "reason": f"the derivative of the sign function failed: {reason}"}
         return DensityResult(solved.x, **facts)
 
-    def _derivative(self, Q: DiracMatrix, b: Array, shift: float = 0) -> tuple[Array, float, str]:
-        """y, its error for each unit of |b|, and why the solver stopped. Q* is Q at minus the real part of mu."""
+    def _derivative(self, Q: DiracMatrix, b: Array) -> _Derivative:
+        """If rounding spoils it, then from now on Q is shifted."""
+        try:
+            found = self._attempt(Q, b)
+        except InputError:  # as for an eigenvalue of Q^2 that has been rounded to 0
+            if not self._finds_shift(Q):
+                raise
+            return self._attempt(Q, b)
+        spoilt = found.reason == ROUNDING_EXCEEDS and not found.error <= self._budget.derivative_limit
+        return self._attempt(Q, b) if spoilt and self._finds_shift(Q) else found
+
+    def _finds_shift(self, Q: DiracMatrix) -> bool:
+        return Q not in self._shifts and bool(self._shifts.setdefault(Q, self._sign.shift_for(Q)))
+
+    def _attempt(self, Q: DiracMatrix, b: Array) -> _Derivative:
+        """Q* is Q at minus the real part of mu, so its derivative has the opposite sign."""
         adjoint, start, step = Q.adjoint(), np.concatenate([np.zeros_like(b), b]), policy.TANGENT_STEP
         assert adjoint
         Q.times_gamma5(halves(start)[1])
-        result = self._sign.solve(Tangent(adjoint, -step, shift), start, step * self._budget.derivative)
-        size = norm(Q.comm, b)
+        tangent = Tangent(adjoint, -step, self._shifts.get(Q, 0))
+        result, size = self._sign.solve(tangent, start, step * self._budget.derivative), norm(Q.comm, b)
         error = result.error_estimate * norm(Q.comm, result.x) / (step * size) if size else 0.0
-        return halves(result.x)[0] / step, error if math.isfinite(error) else math.inf, result.reason
+        upper, lower = halves(result.x)
+        return _Derivative(upper / step, lower, error if math.isfinite(error) else math.inf, result.reason)

@@ -49,7 +49,7 @@ def rho_and_scale(m: float, kernel_mass: float) -> tuple[float, float]:
     return (scale - m) / scale, scale
 
 
-def without_contact(x: Array, b: Array, m: float, kernel_mass: float) -> Array:
+def without_contact(x: Any, b: Any, m: float, kernel_mass: float) -> Any:
     """S b for S = (D(m)^-1 - 1/(2 M)) / (1 - m/(2 M)), from x = D(m)^-1 b."""
     return (x + b / (2 * kernel_mass)) / (1 + m / (2 * kernel_mass))
 
