@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import ROOT, machine
 from distrec.comm import petsc
 
-NAMES = ("release", "short", "stencil", "peers", "zolotarev", "recycling", "changing", "overlap", "propagator")
-NAMES += ("masses", "physics", "exponential", "laplace", "large", "files", "growth", "scaling")
+NAMES = ("stencil", "peers", "zolotarev", "recycling", "changing", "overlap", "propagator")
+NAMES += ("masses", "physics", "density", "exponential", "laplace", "large", "files", "growth", "scaling")
 PAGE = ROOT / "docs" / "performance.md"
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -1,6 +1,5 @@
 """Cases, timing and tables."""
 
-import functools
 import json
 import os
 import platform
@@ -43,7 +42,7 @@ _FIELDS = {
 }
 # Larger fields are grown from these, since a repeated field needs far fewer sweeps than a cold start.
 _GROWN_FROM, _SWEEPS_TO_GROW = {"quenched24": "quenched12", "quenched32": "quenched16"}, 15
-CACHE, _RELEASE = ROOT / "build" / "benchmarks", "900b803"
+CACHE = ROOT / "build" / "benchmarks"
 NHYP = {"kind": "nhyp", "alpha": [0.75, 0.6, 0.3]}
 BLUE, GREY = "#1f6fb2", "#8a8a8a"
 
@@ -60,18 +59,6 @@ def field(name: str) -> tuple[str, Path]:
         lattice = [name.removeprefix("quenched")] * 4
         python("-m", "distrec", "gauge", "generate", path, "--lattice", *lattice, *start, ranks=2)
     return name, path
-
-
-@functools.cache
-def release_folder() -> Path:
-    """Release 0.1.0, from git's history, built in the cache."""
-    folder = CACHE / "release"
-    if not list(folder.glob("distrec/lattice/*.so")):
-        folder.mkdir(parents=True, exist_ok=True)
-        archive = subprocess.run(["git", "archive", _RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        subprocess.run([sys.executable, "setup.py", "--quiet", "build_ext", "--inplace"], cwd=folder, check=True)
-    return folder
 
 
 def wilson(gauge: Path | GaugeField, mu: float = 0.3) -> WilsonOperator:
@@ -111,34 +98,30 @@ def race(tasks: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float
 
 @dataclass(frozen=True)
 class Run:
-    """A job's lines and log, rank 0's peak memory and the one that `plan` expected, and one of its vectors."""
+    """A job's lines and log, and rank 0's peak memory with the one that `plan` expected."""
 
     rows: list[dict[str, Any]]
     log: str
     peak: float
     planned: float
-    x: Any
 
 
-def run_job(ranks: int = 1, *, release: bool = False, keep: int | None = None, **tables: Mapping[str, Any]) -> Run:
-    """sign(Q)b on the quickstart field, with these tables merged into the job. `keep` numbers the vector to return."""
+def run_job(ranks: int = 1, **tables: Mapping[str, Any]) -> Run:
+    """sign(Q)b on the quickstart field, with these tables merged into the job."""
     job = {
         "operator": {} if "kind" in tables.get("operator", {}) else {"gauge": str(QUICKSTART), "mass": -1.4, "mu": 0.3},
         "function": {"name": "sign"},
-        "output": {"vectors": keep is not None},
+        "output": {"vectors": False},
     }
     job |= {name: job.get(name, {}) | dict(table) for name, table in tables.items()}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "job.toml")
         path.write_text("".join(f"{name} = {_toml(table)}\n" for name, table in job.items()))
-        log = python("-m", "distrec.run", path, ranks=ranks, release=release, statuses=(0, 3))
+        log = python("-m", "distrec.run", path, ranks=ranks, statuses=(0, 3))
         rows = [json.loads(line) for line in Path(folder, "out/results.jsonl").read_text().splitlines()]
         print(log, file=sys.stderr, flush=True)
         number, unit = re.findall(r"Peak memory on rank 0: ([\d.]+) (.B)", log)[0]
-        x = None if keep is None else np.load(Path(folder, f"out/x_{keep:04d}.npy"))
-        return Run(
-            rows, log, float(number) * (1e9 if unit == "GB" else 1e6), plan.make(survey(path), ranks).expected, x
-        )
+        return Run(rows, log, float(number) * (1e9 if unit == "GB" else 1e6), plan.make(survey(path), ranks).expected)
 
 
 def _toml(value: Any) -> str:
@@ -147,12 +130,11 @@ def _toml(value: Any) -> str:
     return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items() if item is not None) + "}"
 
 
-def python(*arguments: object, ranks: int = 1, release: bool = False, statuses: Sequence[int] = (0,)) -> str:
+def python(*arguments: object, ranks: int = 1, statuses: Sequence[int] = (0,)) -> str:
     """The output of another Python, with one BLAS thread on each rank."""
     command = [*["mpirun", "-n", str(ranks)] * (ranks > 1), sys.executable, *map(str, arguments)]
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | ({"DISTREC_SIMD": "avx2"} if release else {})
-    folder = release_folder() if release else ROOT
-    done = subprocess.run(command, env=environment, cwd=folder, stdout=subprocess.PIPE, text=True, check=False)
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(command, env=environment, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=False)
     if done.returncode not in statuses:
         done.check_returncode()
     return done.stdout

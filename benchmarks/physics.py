@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import field, run_job, table
+from benchmarks.common import NHYP, field, run_job, table
 from distrec.job.results.mesons import effective_mass
 
 
 def measure(_folder: Path) -> list[str]:
-    links = {"gauge": str(field("quenched16")[1]), "smear": {"kind": "nhyp", "alpha": [0.75, 0.6, 0.3]}}
+    links = {"gauge": str(field("quenched16")[1]), "smear": NHYP}
     operator = links | {"mass": -1.2, "mu": 0}
     quarks = {"name": "overlap-solve", "masses": [0.1, 0.2, 0.4]}
     mesons = run_job(2, operator=operator, function=quarks, sources={"kind": "point"}, solver={"rtol": 1e-6})

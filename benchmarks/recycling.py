@@ -1,11 +1,13 @@
 """Recycling against recycle = 0.
 
-One core, sign(Q)b to 1e-10 for 20 random sources, otherwise default settings. The two solvers take turns,
-problem by problem. A ratio above 1 favours recycling. The rows with a delta perturb the field for each
-problem, at the paper's kappa. For exp, the last table counts the steps of problem 10 on a Laplacian when U
+One core, sign(Q)b to 1e-10 for 20 random sources, otherwise default settings. Unless a row says otherwise, mu is 0.3
+and the mass is -1.4, or -1.2 on nHYP links. The two solvers take turns, problem by problem. A ratio above 1 favours
+recycling. The rows with a delta perturb the field for each problem, and paper4 has the paper's kappa. For exp, the last
+table counts the steps of problem 10 on a Laplacian when U
 holds the Ritz vectors where |exp(t z)| is largest, as in distrec, or smallest.
 """
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from benchmarks.common import BLUE, GREY, QUICKSTART, field, plot, source, table, wilson
+from benchmarks.common import BLUE, GREY, QUICKSTART, field, plot, smeared_wilson, source, table, wilson
 from distrec import Exp, RecycledFOM, WilsonOperator, critical_kappa, read_gauge
 from distrec.lattice.gauge.sequences import perturbed
 from distrec.matrices.laplace import laplace_rows
@@ -34,6 +36,13 @@ def _sequences() -> Iterator[tuple[str, list[Any], int]]:
         yield name, [wilson(path)] * _COUNT, 1
     for name, path in cases:
         yield f"{name}, mu 0", [wilson(path, mu=0)] * _COUNT, 1
+    gauge = read_gauge(field("quenched12")[1])
+    for mu in (0.1, 0):
+        yield f"quenched12, mu {mu}", [wilson(gauge, mu)] * _COUNT, 1
+        yield f"quenched12, nHYP, mu {mu}", [smeared_wilson(gauge, mu)] * _COUNT, 1
+    yield "quenched16, nHYP, mu 0", [smeared_wilson(field("quenched16")[1], 0)] * _COUNT, 1
+    gauges = itertools.accumulate(range(1, _COUNT), lambda last, i: perturbed(last, 0.05, (1, i)), initial=gauge)
+    yield "quenched12, nHYP, mu 0.1, delta 0.05", [smeared_wilson(each, 0.1) for each in gauges], 1
     name, path = field("paper4")
     start = read_gauge(path)
     kappa = 4 / 3 * critical_kappa(start, mu=0.3, boundary="periodic")

@@ -1,138 +1,102 @@
 """A model of strong scaling.
 
-This is a model, and not a measurement: no more than two cores were available. It predicts a first
-sign(Q)b from rates measured on one core and from the messages that the solver sends. An application costs
-the stencil on the block, at the measured rate for a block of that size, plus half a site's work for each
-face site, plus whatever of the halo's transfer the stencil does not hide. A step adds two passes over the
-basis. The collectives are counted in a real solve, and each costs log2(ranks) latencies.
+This is a model, and not a measurement: no more than two cores were available. It takes the applications, the collective
+calls and the times of one core from [the growth with the lattice](#growth-with-the-lattice). On a block, the stencil
+has the rate that is measured for that size, and each site on a face costs half a site more. The other work is divided
+evenly. Faces within a node go through shared memory. Those between nodes cost a latency each, and whatever of their
+transfer the stencil does not hide. A collective call costs log2(ranks) latencies.
 
-The first table checks the model on this machine, with the measured latency and bandwidth between two ranks.
-The second assumes a network with 2 microseconds of latency and 200 MB/s for each rank (200 Gbit/s shared by
-128), that each core keeps the memory bandwidth it has here, and the counts of quenched16. A larger lattice has smaller
-eigenvalues and would take more. All is in double precision.
+The first table checks the model on this machine, with one node of two ranks. The second is for 32^4 on nodes with 64
+ranks, 400 GB/s from memory and 4 MB of cache for each rank, and a network with 25 GB/s for each node and 2 microseconds
+of latency. A block that does not fit the cache is held to its rank's share of the memory's bandwidth. The counts are
+those within 16 GB, and the memory of a cluster would lower them.
 """
 
-import json
 import math
-import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from benchmarks.common import (
-    BLUE,
-    GREY,
-    QUICKSTART,
-    field,
-    plot,
-    python,
-    race,
-    repeated,
-    run_job,
-    source,
-    table,
-    wilson,
-)
+from benchmarks import growth
+from benchmarks.common import BLUE, GREY, NHYP, field, plot, race, repeated, run_job, table, wilson
 from benchmarks.stencil import products
-from distrec import apply
 from distrec.comm.decomposition import choose_grid, spell
-from distrec.comm.launch import world
+from distrec.comm.placement import node_box
 
-_LATTICE, _RANKS = (64, 64, 64, 128), (64, 128, 256, 512, 1024, 2048, 4096)
-_BLOCKS = ((8, 8, 8, 4), (8, 8, 8, 8), (16, 16, 8, 8), (16, 16, 16, 16), (24, 24, 24, 32))
+_EXTENT, _NODES = 32, (1, 2, 4, 8, 16, 32)
+_BLOCKS = ((4, 4, 4, 4), (8, 8, 8, 4), (8, 8, 8, 8), (16, 16, 8, 8), (16, 16, 16, 16), (24, 24, 24, 24))
+# For each site, in double precision: the bytes of an application, and those of a face.
+_SITE_BYTES, _FACE_BYTES = 960, 96
 
 
 @dataclass(frozen=True)
 class Machine:
-    """Seconds per site for blocks of some volumes, bytes per second from memory, and the network."""
+    """Seconds for each site in double precision on blocks of some volumes, and a node's rates and sizes."""
 
     site_seconds: dict[int, float]
-    memory_rate: float
-    collectives_per_step: float
-    latency: float
-    bandwidth: float
+    ranks: int
+    memory_rate: float = math.inf
+    cache: float = 0
+    network_rate: float = math.inf
+    latency: float = 0
 
-    def seconds(self, lattice: tuple[int, ...], ranks: int, steps: int, applications: int) -> tuple[float, float]:
-        """The time of a problem, and the part of it spent waiting for other ranks."""
+    def seconds(self, extent: int, nodes: int, alone: dict[str, Any]) -> tuple[float, float]:
+        """The time of a problem with this line on one core, and the part of that which is spent waiting."""
+        lattice, ranks, count = (extent,) * 4, nodes * self.ranks, alone["matvecs"]
         grid = choose_grid(lattice, ranks)
-        block = [extent // p for extent, p in zip(lattice, grid, strict=True)]
-        volume = math.prod(block)
-        faces = [volume // extent for extent, p in zip(block, grid, strict=True) if p > 1] * 2
-        site = np.interp(math.log(volume), np.log(list(self.site_seconds)), list(self.site_seconds.values()))
-        transfer = 96 * sum(faces) / self.bandwidth
-        waiting = applications * (len(faces) * self.latency + max(0, transfer - volume * site))
-        waiting += self.collectives_per_step * steps * math.log2(ranks) * self.latency
-        work = applications * site * (volume + sum(faces) / 2) + steps**2 * 192 * volume / self.memory_rate
-        return work + waiting, waiting
+        box, volume = node_box(lattice, grid, self.ranks), extent**4 / ranks
+        faces = [2 * volume * p / extent * (p > 1) for p in grid]
+        leaving = [self.ranks * sites / side for sites, side, p in zip(faces, box, grid, strict=True) if side < p]
+        # Most applications are in single precision, so they take this share of the time and the bytes.
+        share = min(1, alone["phases"]["stencil"] / (count * extent**4 * self._site(extent**4)))
+        spills = share * _SITE_BYTES * volume > self.cache
+        site = max(self._site(volume), spills * _SITE_BYTES * self.ranks / self.memory_rate)
+        stencil = share * site * (volume + sum(faces) / 2)
+        rest = (alone["seconds"] - alone["phases"]["stencil"]) / ranks * max(1, site / self._site(extent**4))
+        transfer = share * _FACE_BYTES * sum(leaving) / self.network_rate
+        waiting = count * (2 * len(leaving) * self.latency + max(0, transfer - stencil))
+        waiting += alone["collectives"] * math.log2(ranks) * self.latency
+        return count * stencil + rest + waiting, waiting
+
+    def _site(self, volume: float) -> float:
+        return float(np.interp(math.log(volume), np.log(list(self.site_seconds)), list(self.site_seconds.values())))
 
 
 def measure(folder: Path) -> list[str]:
-    counts = {block: max(1, 10**5 // math.prod(block)) for block in _BLOCKS}
-    basis = np.ones((30, 10**6), complex)
-    tasks = {block: products(wilson(repeated(block)), count) for block, count in counts.items()}
-    seconds = race(tasks | {"memory": lambda: basis @ basis[0]}, 30)
-    rates = (
-        {math.prod(block): seconds[block] / count / math.prod(block) for block, count in counts.items()},
-        basis.nbytes / seconds["memory"],
-        collectives_per_step(),
-    )
+    counts = {block: max(2, 10**5 // math.prod(block)) for block in _BLOCKS}
+    seconds = race({block: products(wilson(repeated(block)), count) for block, count in counts.items()}, 15)
+    rates, lines = {math.prod(b): seconds[b] / count / math.prod(b) for b, count in counts.items()}, growth.counts()
 
-    here, checks = Machine(*rates, *json.loads(python("-m", "benchmarks.scaling", ranks=2))), []
-    for (name, path), extent, ranks in ((field("quenched12"), 12, 1), (field("quenched16"), 16, 2)):
-        (row,) = run_job(ranks, operator={"gauge": str(path)}, solver={"precision": "double"}).rows
-        model = here.seconds((extent,) * 4, ranks, row["steps"], row["matvecs"])[0]
-        times = f"{row['seconds']:.2f}", f"{model:.2f}", f"{model / row['seconds']:.2f}"
-        checks.append((name, ranks, row["steps"], row["matvecs"], *times))
+    checks = []
+    for extent in (12, 16):
+        operator = {"gauge": str(field(f"quenched{extent}")[1]), "mass": -1.2, "mu": 0.1, "smear": NHYP}
+        measured = run_job(2, operator=operator).rows[0]["seconds"]
+        model = Machine(rates, 2).seconds(extent, 1, lines[extent][0])[0]
+        checks.append((f"{extent}^4", f"{measured:.2f}", f"{model:.2f}", f"{model / measured:.2f}"))
 
-    cluster = Machine(*rates, latency=2e-6, bandwidth=200e6)
-    times = np.array([cluster.seconds(_LATTICE, ranks, row["steps"], row["matvecs"]) for ranks in _RANKS])
-    rows = [
-        (
-            ranks,
-            spell(choose_grid(_LATTICE, ranks)),
-            f"{total:.1f}",
-            f"{waiting / total:.0%}",
-            f"{times[0, 0] * _RANKS[0] / total / ranks:.0%}",
-        )
-        for ranks, (total, waiting) in zip(_RANKS, times, strict=True)
-    ]
+    cluster, (sign, _, solve) = Machine(rates, 64, 400e9, 4e6, 25e9, 2e-6), lines[_EXTENT]
+    times = np.array([[cluster.seconds(_EXTENT, nodes, line) for line in (sign, solve)] for nodes in _NODES])
+    rows = []
+    for nodes, ((for_sign, _), (total, waiting)) in zip(_NODES, times, strict=True):
+        grid = choose_grid((_EXTENT,) * 4, nodes * cluster.ranks)
+        shapes = spell(grid), spell(node_box((_EXTENT,) * 4, grid, cluster.ranks))
+        shares = f"{waiting / total:.0%}", f"{times[0, 1, 0] / total / nodes:.0%}"
+        rows.append((nodes, *shapes, f"{for_sign:.2f}", f"{total:.1f}", *shares))
 
     def draw(axes: Axes) -> None:
-        axes.loglog(_RANKS, times[0, 0] * _RANKS[0] / np.array(_RANKS), ":", color=GREY, label="ideal")
-        axes.loglog(_RANKS, times[:, 0], "o-", color=BLUE, label="model (not measured)")
-        axes.set(xlabel="ranks", ylabel="seconds per problem on 64^3 x 128")
-        axes.set_xticks(_RANKS, map(str, _RANKS))
+        axes.loglog(_NODES, times[0, 1, 0] / np.array(_NODES), ":", color=GREY, label="ideal")
+        axes.loglog(_NODES, times[:, 1, 0], "o-", color=BLUE, label="model (not measured)")
+        axes.set(xlabel="nodes of 64 ranks", ylabel="seconds for a second solve on 32^4")
+        axes.set_xticks(_NODES, map(str, _NODES))
         axes.set_xticks([], minor=True)
         axes.legend(frameon=False)
 
+    head = ("Nodes", "Grid", "A node's part", "sign(Q)b, s", "Second solve, s", "Its waiting", "Its efficiency")
     return [
-        table(("Field", "Ranks", "Steps", "Applications", "Measured, s", "Model, s", "Model over measured"), checks),
-        table(("Ranks on 64^3 x 128", "Grid", "Model, s", "Waiting", "Efficiency"), rows),
-        plot(folder / "scaling.png", "Modelled time per problem", draw),
+        table(("sign(Q)b on two ranks", "Measured, s", "Model, s", "Model over measured"), checks),
+        table(head, rows),
+        plot(folder / "scaling.png", "Modelled time for a solve", draw),
     ]
-
-
-def collectives_per_step() -> float:
-    """Those of a first problem, with its set-up."""
-    Q = wilson(QUICKSTART)
-    before = Q.comm.collectives
-    steps = apply("sign", Q, source(Q.shape, 0)).steps
-    return (Q.comm.collectives - before) / steps
-
-
-def _exchange_seconds(size: int) -> float:
-    comm, data, seconds = world(), np.zeros(size, np.uint8), []
-    received = data.copy()
-    for _ in range(200):
-        start = time.perf_counter()
-        comm.mpi.Sendrecv(data, 1 - comm.rank, recvbuf=received, source=1 - comm.rank)
-        seconds.append(time.perf_counter() - start)
-    return float(np.median(seconds))
-
-
-if __name__ == "__main__":
-    network = _exchange_seconds(8), 2**19 / _exchange_seconds(2**19)
-    if world().rank == 0:
-        print(json.dumps(network))

@@ -3,11 +3,11 @@
 One core. Times are medians over rounds in which the rivals take turns. AIJ is PETSc's product with the same matrix,
 assembled. In double precision the stencil has to move at least 960 bytes a site, and its bandwidth is that figure over
 its time. The triad is STREAM's, compiled for this processor. A block with odd extents only has no lanes.
+The recurrence is Chebyshev's in Q^2, with its sum. Short links have 16 bits, and serve the rough overlap solve.
 """
 
 import ctypes
 import functools
-import importlib.util
 import math
 import os
 import subprocess
@@ -19,14 +19,13 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.common import race, release_folder, repeated, source, table, wilson
-from distrec.arrays import aligned_empty
+from benchmarks.common import race, repeated, table, wilson
+from distrec.krylov.deflation.interval import Interval
 from distrec.lattice.dirac import _stencil
 
 _TRIAD = """void triad(double *restrict a, double *b, double *c, long n)
 { for (long i = 0; i < n; i++) a[i] = b[i] + 3 * c[i]; }"""
 _TRIAD_LENGTH = 30_000_000
-_OLD = "0.1.0, avx2, double"
 
 
 def products(A: Any, count: int) -> Callable[[], object]:
@@ -34,15 +33,10 @@ def products(A: Any, count: int) -> Callable[[], object]:
     return lambda: [A.apply(x, y) for _ in range(count)]
 
 
-def _of_release(lattice: tuple[int, ...], count: int) -> Callable[[], object]:
-    """Its compiled stencil, called directly."""
-    (library,) = release_folder().glob("distrec/lattice/*.so")
-    module = importlib.util.module_from_spec(importlib.util.spec_from_file_location("_stencil", library))
-    links = repeated(lattice).links
-    aligned, (x, y) = aligned_empty(links.shape), aligned_empty((2, links.size // 3))
-    aligned[...], x[...] = links, source(x.shape, 0)
-    stencil = module.Stencil("avx2", aligned, lattice, (False,) * 4, 2.6, 1.35, -1)
-    return lambda: [stencil.sweep(x, y, 1, 0, None, 0, 1) for _ in range(count)]
+def _recurrence(A: Any, count: int) -> Callable[[], object]:
+    recurrence, total = Interval(0.1, 64).recurrence(A), A.zeros()
+    start = A.random(0)
+    return lambda: recurrence.start(start).advance([0.01] * (count // 2), total)
 
 
 def _triad() -> Callable[[], object]:
@@ -58,31 +52,30 @@ def _triad() -> Callable[[], object]:
 
 def _per_site(lattice: tuple[int, ...], count: int, others: dict[str, Callable[[], object]]) -> dict[str, float]:
     """Nanoseconds. Each task makes `count` applications."""
-    tasks = {_OLD: _of_release(lattice, count)}
+    tasks = {}
     for path in dict.fromkeys(path for path, _, _ in _stencil.KERNELS):
         with mock.patch.dict(os.environ, DISTREC_SIMD=path):
             Q = wilson(repeated(lattice)).compiled()
-            for precision, A in (("double", Q), ("single", Q.single())):
+            for precision, A in (("double", Q), ("single", Q.single()), ("short links", Q.with_short_links())):
                 tasks |= {f"{path}, {precision}": products(A, count)} if A else {}
-    return {name: 1e9 * seconds / count / math.prod(lattice) for name, seconds in race(tasks | others, 15).items()}
+                if A and path == _stencil.KERNELS[0][0]:
+                    tasks[f"{path}, {precision}, in the recurrence"] = _recurrence(A, count)
+    return {name: 1e9 * seconds / count / math.prod(lattice) for name, seconds in race(tasks | others, 7).items()}
 
 
 def measure(_folder: Path) -> list[str]:
-    Q, large = wilson(repeated((8,) * 4)), (24, 24, 24, 32)
+    Q, large = wilson(repeated((8,) * 4)), (24,) * 4
     mat, x, y = Q.assembled_mat(), Q.vec(np.ones(Q.shape)), Q.vec(np.ones(Q.shape))
     columns = {
         "8^4": _per_site((8,) * 4, 20, {"AIJ, double": lambda: [mat.mult(x, y) for _ in range(20)]}),
         "6^4": _per_site((6,) * 4, 60, {}),
         "7^4": _per_site((7,) * 4, 30, {}),
-        "24^3 x 32": _per_site(large, 1, {"triad": _triad()}),
+        "24^4": _per_site(large, 12, {"triad": _triad()}),
     }
-    triad = 24 * _TRIAD_LENGTH / columns["24^3 x 32"].pop("triad") / math.prod(large)
-    rows = [
-        (name, *(f"{ns[name]:.0f} ({ns[_OLD] / ns[name]:.2f})" if name in ns else "" for ns in columns.values()))
-        for name in columns["8^4"]
-    ]
-    share = 960 / columns["24^3 x 32"][f"{_stencil.KERNELS[0][0]}, double"] / triad
+    triad = 24 * _TRIAD_LENGTH / columns["24^4"].pop("triad") / 12 / math.prod(large)
+    rows = [(name, *(f"{ns[name]:.0f}" if name in ns else "" for ns in columns.values())) for name in columns["8^4"]]
+    share = 960 / columns["24^4"][f"{_stencil.KERNELS[0][0]}, double"] / triad
     return [
-        table(("ns per site (times as fast as 0.1.0)", *columns), rows),
-        f"On 24^3 x 32, the widest path in double precision reaches {share:.0%} of the triad's {triad:.1f} GB/s.",
+        table(("ns per site and application", *columns), rows),
+        f"On 24^4, the widest path in double precision reaches {share:.0%} of the triad's {triad:.1f} GB/s.",
     ]

@@ -101,7 +101,9 @@ def test_a_density_scan_over_two_fields_resumes_and_reports(comm, folder, monkey
     assert table[1, 1, :, 6] == pytest.approx(found.condensate_error, rel=1e-3)
     means = np.loadtxt(line[2:] for line in text.splitlines()[-8:]).reshape(4, 2, 10)
     assert means[..., 7] == pytest.approx(table[..., 7].mean(axis=0))
-    assert means[..., 9] == pytest.approx(np.abs((table[0, ..., 7:9] - table[1, ..., 7:9]) @ [1, 1j]) / 2)
+    terms = np.array([row["density"] for row in rows(out)]).reshape(2, 4, 3, 2, 2) @ [1, 1j]
+    over_fields, over_sources = np.abs(np.subtract(*terms.mean(axis=2))) / 2, terms.mean(axis=0).std(axis=1) / 2**0.5
+    assert means[..., 9] == pytest.approx(np.maximum(over_fields, over_sources))
     assert "conf1.npy" in text
     if comm.size == 1:
         assert "mu = 0.1+0.2i, m = 0.4: condensate" in capsys.readouterr().out

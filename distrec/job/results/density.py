@@ -21,7 +21,12 @@ class Estimate(NamedTuple):
     mu: complex
     values: Array
     errors: Array
-    samples: Array  # what `values` is the mean of, along a first axis
+    samples: Array  # what `values` is the mean of, with two more axes in front: for the fields and for the noise
+
+
+def error_of(samples: Array) -> Array:
+    """That over the fields. They share the sources and may share their noise, so it is at least that."""
+    return np.fmax(*(mean_and_error(samples.mean(axis=other))[1] for other in (0, 1)))
 
 
 def of_matrix(job: Job, lattice: Sequence[int], rows: Sequence[Row]) -> Estimate:
@@ -29,7 +34,7 @@ def of_matrix(job: Job, lattice: Sequence[int], rows: Sequence[Row]) -> Estimate
     terms = np.array([[row[name] for name in TRACES] for row in rows]) @ [1, 1j]
     values, errors = estimate(job.sources, lattice, terms)
     samples = values[None] if job.sources.has_columns else terms * (trace_factor(job.sources, lattice) or 1)
-    return Estimate(complex(*rows[0]["mu"]), values, errors, samples)
+    return Estimate(complex(*rows[0]["mu"]), values, errors, samples[None])
 
 
 def finished(rows: Sequence[Row], sources: int) -> dict[int, list[Row]]:
@@ -41,18 +46,15 @@ def finished(rows: Sequence[Row], sources: int) -> dict[int, list[Row]]:
 
 
 def over_fields(job: Job, lattice: Sequence[int], matrices: dict[int, list[Row]]) -> list[tuple[int, Estimate]]:
-    """For each mu, the number of converged fields and their mean.
-
-    Its error is that over the fields, which includes the sources' noise. For a single field it is that noise alone.
-    """
+    """For each mu, the number of converged fields and their mean."""
     by_place: dict[int, list[Estimate]] = {}
     for matrix, lines in matrices.items():
         if all(row["converged"] for row in lines):
             by_place.setdefault(matrix % len(job.operator.mus), []).append(of_matrix(job, lattice, lines))
     means = []
-    for _, (first, *others) in sorted(by_place.items()):
-        samples = np.array([each.values for each in (first, *others)])
-        means.append((len(samples), Estimate(first.mu, *mean_and_error(samples), samples) if others else first))
+    for _, fields in sorted(by_place.items()):
+        samples = np.concatenate([each.samples for each in fields])
+        means.append((len(fields), Estimate(fields[0].mu, samples.mean(axis=(0, 1)), error_of(samples), samples)))
     return means
 
 
@@ -73,7 +75,7 @@ def table(job: Job, lattice: Sequence[int], matrices: dict[int, list[Row]], caut
         lines += _lines(job, str(matrix), found)
     means = over_fields(job, lattice, matrices)
     if any(fields > 1 for fields, _ in means):
-        lines += ["#", "# the means over the converged fields, with standard errors over those", f"# fields {_COLUMNS}"]
+        lines += ["#", "# the means over the converged fields, with standard errors", f"# fields {_COLUMNS}"]
         lines += [line for fields, mean in means for line in _lines(job, f"# {fields}", mean)]
     return "\n".join(lines) + "\n"
 

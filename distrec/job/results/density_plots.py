@@ -9,7 +9,7 @@ import numpy as np
 from distrec.job.results import density
 from distrec.job.results.density import Estimate, Row
 from distrec.job.spec import Job
-from distrec.lattice.quarks.traces import TRACES, free_field, mean_and_error, trace_factor
+from distrec.lattice.quarks.traces import TRACES, free_field, trace_factor
 from distrec.validation import validate
 
 _CURVE_POINTS = 61
@@ -55,7 +55,8 @@ def _draw(
     grid = np.linspace(*ends, _CURVE_POINTS) if ends[0] < ends[1] else ends[0] + np.linspace(-0.1, 0.1, _CURVE_POINTS)
     turns = np.add(operator.twist, [0, 0, 0, operator.boundary == "antiperiodic"]).tolist()
     for i, m in enumerate(job.function.masses or ()):
-        values, errors = np.transpose([mean_and_error(part(mean.samples[:, which, i])) for mean in line])
+        samples = [part(mean.samples[..., which, i]) for mean in line]
+        values, errors = [each.mean() for each in samples], [density.error_of(each) for each in samples]
         aside = 0.008 * i * np.ptp(grid)  # so that the bars of the masses do not hide each other
         style = {"fmt": "o", "color": f"C{i}", "markersize": 4, "capsize": 2, "label": f"m = {m:g}"}
         axes.errorbar(turned.real + aside, values, np.nan_to_num(errors), **style)
