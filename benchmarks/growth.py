@@ -1,9 +1,10 @@
 """Growth with the lattice.
 
 One core, thermalised fields with nHYP links, mass -1.2, mu 0.1, and a budget of 16 GB. sign(Q)b is one problem, with a
-random source and rtol 1e-10. The solves are the first two of a propagator's twelve, at the quark mass 0.07 and to a
-true residual of 1e-8. Times are for each site, and include the solver's set-up but not the smearing. Memory is the peak
-resident size of the process. On 32^4 the budget is only 79 vectors, so the solver restarts more and recycles less.
+random source and rtol 1e-10. The solves are the first of a propagator's twelve, at the quark mass 0.07 and to a true
+residual of 1e-8. Times are for each site, and include the solver's set-up but not the smearing. Memory is the peak
+resident size of the process. On 32^4 the budget is only 79 vectors, so the solver restarts more and recycles less. Only
+one solve is run there.
 """
 
 import json
@@ -26,7 +27,7 @@ def _run(task: str, path: Path) -> list[dict[str, Any]]:
         Overlap(masses=[0.07], count=12, rtol=1e-8, memory=_BUDGET),
     )
     rows = []
-    for number in range(1 if task == "sign" else 2):
+    for number in range(1 if task == "sign" or Q.block.lattice[0] == _EXTENTS[-1] else 2):
         before = Q.comm.collectives
         row = (
             sign.apply(Q, source(Q.shape, 0)) if task == "sign" else overlap.solve(Q, sources(Q, "point")[number])
@@ -38,7 +39,7 @@ def _run(task: str, path: Path) -> list[dict[str, Any]]:
 
 
 def counts(*, anew: bool = False) -> dict[int, list[dict[str, Any]]]:
-    """For each extent, the lines of the sign function and of the two solves. The last ones measured are kept."""
+    """For each extent, the lines of the sign function and of the solves. The last ones measured are kept."""
     if anew or not _STORED.exists():
         found = {
             extent: [
@@ -64,7 +65,8 @@ def measure(_folder: Path) -> list[str]:
             f"{line['peak'] / 1e9:.2f}",
         )
         for i, name in enumerate(("sign(Q)b", "First solve", "Second solve"))
-        for extent, line in ((extent, lines[i]) for extent, lines in found.items())
+        for extent, lines in found.items()
+        for line in lines[i : i + 1]
     ]
     return [table(("Problem", "Lattice", "Steps", "Applications", "ms per site", "Memory, GB"), rows)]
 

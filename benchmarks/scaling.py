@@ -77,7 +77,7 @@ def measure(folder: Path) -> list[str]:
         model = Machine(rates, 2).seconds(extent, 1, lines[extent][0])[0]
         checks.append((f"{extent}^4", f"{measured:.2f}", f"{model:.2f}", f"{model / measured:.2f}"))
 
-    cluster, (sign, _, solve) = Machine(rates, 64, 400e9, 4e6, 25e9, 2e-6), lines[_EXTENT]
+    cluster, (sign, solve) = Machine(rates, 64, 400e9, 4e6, 25e9, 2e-6), lines[_EXTENT]
     times = np.array([[cluster.seconds(_EXTENT, nodes, line) for line in (sign, solve)] for nodes in _NODES])
     rows = []
     for nodes, ((for_sign, _), (total, waiting)) in zip(_NODES, times, strict=True):
@@ -89,12 +89,12 @@ def measure(folder: Path) -> list[str]:
     def draw(axes: Axes) -> None:
         axes.loglog(_NODES, times[0, 1, 0] / np.array(_NODES), ":", color=GREY, label="ideal")
         axes.loglog(_NODES, times[:, 1, 0], "o-", color=BLUE, label="model (not measured)")
-        axes.set(xlabel="nodes of 64 ranks", ylabel="seconds for a second solve on 32^4")
+        axes.set(xlabel="nodes of 64 ranks", ylabel="seconds for a first solve on 32^4")
         axes.set_xticks(_NODES, map(str, _NODES))
         axes.set_xticks([], minor=True)
         axes.legend(frameon=False)
 
-    head = ("Nodes", "Grid", "A node's part", "sign(Q)b, s", "Second solve, s", "Its waiting", "Its efficiency")
+    head = ("Nodes", "Grid", "A node's part", "sign(Q)b, s", "First solve, s", "Its waiting", "Its efficiency")
     return [
         table(("sign(Q)b on two ranks", "Measured, s", "Model, s", "Model over measured"), checks),
         table(head, rows),

@@ -32,6 +32,12 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     assert "result" in run_examples(ROOT / page)
 
 
+@pytest.mark.slow
+def test_the_density_example_runs(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert run_examples(ROOT / "docs/density.md")["found"].converged
+
+
 def test_example_jobs_are_valid(tmp_path):
     texts = [block for page in PAGES for block in blocks(page, "toml")]
     for text in [*texts, *(path.read_text() for path in (ROOT / "jobs").glob("*.toml"))]:

@@ -162,7 +162,7 @@ def test_a_long_problem_gives_signs_of_life(tmp_path, monkeypatch, capsys, funct
 
 
 def test_example_jobs_are_valid():
-    for name in ("quickstart", "propagator", "laplace-log"):
+    for name in ("quickstart", "propagator", "laplace-log", "density"):
         assert survey(ROOT / "jobs" / f"{name}.toml").problem_count >= 12
     assert read_gauge(survey(ROOT / "jobs/quickstart.toml").matrix_files[0]).lattice == (8, 8, 8, 8)
 

@@ -54,6 +54,15 @@ def test_stored_modes_and_rough_space_still_serve(tmp_path, capsys):
     assert relative_error(*(np.loadtxt(place / "paused/mesons.txt")[:, 3:] for place in (folder, afresh))) < 1e-8
 
 
+def test_a_stored_density_scan_goes_on(tmp_path):
+    """It was paused after three of its four problems."""
+    folder = shutil.copytree(ROOT / "tests/data/format-3-density", tmp_path / "job")
+    afresh = shutil.copytree(folder, tmp_path / "afresh")
+    assert cli("report", folder / "paused") == 0
+    assert cli("run", folder / "job.toml") == cli("run", afresh / "job.toml", "--overwrite") == 0
+    assert relative_error(*(np.loadtxt(place / "paused/density.txt") for place in (folder, afresh))) < 1e-6
+
+
 @pytest.mark.parametrize("latest_ranks", [2, 1])
 def test_results_of_the_faulty_avx512_halo_are_never_shown_without_a_warning(tmp_path, capsys, latest_ranks):
     def warns(*command):
