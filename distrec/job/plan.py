@@ -14,6 +14,7 @@ from distrec.krylov.policy import memory
 from distrec.krylov.policy.schedule import LONGEST_CYCLE
 from distrec.krylov.policy.search import LEFTMOST_BASIS, basis_for, likely_modes
 from distrec.lattice.dirac.critical import complaint
+from distrec.lattice.dirac.parameters import spell_mu
 from distrec.lattice.overlap import policy as overlap_policy
 from distrec.lattice.quarks.sources import COLUMNS
 from distrec.lattice.spectrum.policy import vectors_needed
@@ -23,8 +24,10 @@ _INTERPRETER, _PARALLEL_LIBRARIES = 88e6, 42e6
 # Measured on thermalised fields at mass -1.4: products with Q^2 per factor e of error, the degree that
 # the solver then chooses, and the outer steps per factor e of an overlap solve.
 _PACE, _TYPICAL_DEGREE, _OUTER_PACE = 27, 9, 2.4
-# Beyond this many unknowns the pace grows as their fourth root, since a larger lattice has smaller eigenvalues.
+# Beyond this many unknowns the pace grows as their square root, since a larger lattice has smaller eigenvalues.
 _EASY_UNKNOWNS = 150000
+# From so many steps on, a lattice problem usually gets a U.
+_STEPS_TO_RECYCLE = 27
 # So many sources usually repay the low modes of a Hermitian Q.
 _LONG_SEQUENCE = 8
 # Vectors that a solve really touches, beside the basis and the recycled space.
@@ -70,6 +73,8 @@ class Plan:
         if self.grid:
             facts += [
                 ("lattice", spell(inputs.lattice)),
+                ("mu", ", ".join(map(spell_mu, job.operator.mus))),
+                *[("quark masses", ", ".join(f"{m:g}" for m in job.function.masses or ()))] * bool(job.function.masses),
                 ("rank grid", spell(self.grid)),
                 ("largest block", spell(self.block)),
                 ("halo", f"{spell_bytes(self.halo)} sent per rank and application"),
@@ -138,14 +143,21 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
     hermitian = operator.kind == "laplace" or (
         operator.kind == "wilson" and not any(mu.real for mu in operator.mus) and operator.form != "D"
     )
-    least = fixed + memory.RESERVE + max(vector * set_up, memory.least_bytes(settings, vector, nested=systems))
+    # A derivative's solver has vectors of twice the length. The other one gets its share of what that has left.
+    share = overlap_policy.DERIVATIVE_MEMORY * (job.function.name == "density")
+    needed = memory.least_bytes(settings, vector, nested=systems) / (1 - share) ** 2
+    needed = max(needed, share and memory.least_bytes(settings, 2 * vector, nested=0) / share)
+    least = fixed + memory.RESERVE + max(vector * set_up, needed)
     fixed += optional * (limit >= least + optional)
     room = min(limit, 2.0**62) - fixed - memory.RESERVE
-    allowance = memory.allot(settings, room, vector, hermitian=hermitian, nested=systems)
+    allowance = memory.allot(settings, room * (1 - share) ** 2, vector, hermitian=hermitian, nested=systems)
 
     basis, kept, outer = _likely_vectors(inputs, allowance, hermitian=hermitian, systems=systems)
     set_up = max(set_up, LEFTMOST_BASIS + 3 if operator.kappa_factor else 0)
-    vectors = max(_WORK_IN_USE + basis + kept + outer, set_up)
+    derivative = min(2 * (2 * _WORK_IN_USE + 2 * _likely_steps(inputs)), int(share * room / vector))
+    vectors = max(_WORK_IN_USE + basis + kept + outer + derivative, set_up)
+    full = memory.WORK_VECTORS + allowance.basis + 2 * (allowance.recycled + systems * allowance.outer)
+    full += min(2 * (memory.WORK_VECTORS + LONGEST_CYCLE), int(share * room / vector))
     stored = 2 * allowance.recycled + 1 + 2 * outer
     fields = job.function.count if job.function.name == "modes" else systems or len(job.function.times or [0])
     fields *= job.output.vectors + bool(job.output.propagator)
@@ -157,10 +169,7 @@ def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Pla
         halo,
         least=least,
         expected=fixed + vector * vectors,
-        most=fixed
-        + memory.small_bytes(min(allowance.basis, LONGEST_CYCLE, n))
-        + vector
-        * max(vectors, memory.WORK_VECTORS + allowance.basis + 2 * (allowance.recycled + systems * allowance.outer)),
+        most=fixed + memory.small_bytes(min(allowance.basis, LONGEST_CYCLE, n)) + vector * max(vectors, full),
         budget=settings.memory or node_limit(),
         basis=basis,
         output=inputs.problem_count * (_ROW_BYTES + fields * n * item),
@@ -193,6 +202,8 @@ def _likely_vectors(
     basis = min(allowance.basis, n + 1, steps + 1)
     k = min(allowance.recycled, steps // 2 if settings.recycle == "auto" and not settings.steps else n)
     k *= inputs.problem_count > 1 or solving
+    if job.operator.kind == "wilson" and settings.recycle == "auto" and not settings.steps:
+        k *= steps >= _STEPS_TO_RECYCLE
 
     modes = likely_modes(n, allowance.basis) if job.operator.kind == "wilson" else 0
     may_deflate = hermitian and settings.leaves_method_open and job.function.function().name == "sign"
@@ -204,8 +215,8 @@ def _likely_vectors(
     if not (modes and settings.relax):
         return basis, 2 * k, work + 2 * min(allowance.outer, _outer_steps(settings.rtol))
     sizes = overlap_policy.share_memory(allowance.outer, modes, single=settings.allows_single)
-    rough = (modes + systems * (2 * sizes.recycled + sizes.rough_cycle // 2)) // (1 + settings.allows_single)
-    return basis, 2 * allowance.recycled * bool(k), work + sizes.accurate_cycle + rough
+    rough = (modes + systems * (2 * sizes.recycled + min(sizes.rough_cycle, steps))) // (1 + settings.allows_single)
+    return basis, 2 * allowance.recycled * bool(k), work + 2 * sizes.accurate_cycle + rough
 
 
 def _outer_steps(rtol: float) -> int:
@@ -222,7 +233,7 @@ def _likely_steps(inputs: Inputs) -> int:
     # The Laplacian's condition number is about (2 L/pi)^2.
     pace = max(job.operator.shape) / 4 if job.operator.shape else _PACE
     if job.operator.kind == "wilson" and not job.operator.smear:
-        pace *= max(1, math.prod(inputs.shape) / math.prod(job.operator.tile) / _EASY_UNKNOWNS) ** 0.25
+        pace *= max(1, math.prod(inputs.shape) / math.prod(job.operator.tile) / _EASY_UNKNOWNS) ** 0.5
     return max(12, math.ceil(pace * -math.log(settings.rtol) / (2 * degree + 1)))
 
 

@@ -10,6 +10,7 @@ from support import (
     GAMMA5,
     SMALL,
     dense_clover,
+    dense_sign,
     dense_traces,
     dense_wilson,
     gaussian,
@@ -18,7 +19,17 @@ from support import (
     twisted,
 )
 
-from distrec import ConvergenceWarning, InputError, Overlap, WilsonOperator, critical_kappa, read_gauge, smear, sources
+from distrec import (
+    ConvergenceWarning,
+    InputError,
+    Overlap,
+    WilsonOperator,
+    critical_kappa,
+    modes,
+    read_gauge,
+    smear,
+    sources,
+)
 from distrec.krylov.solvers import SignSolver
 from distrec.lattice.dirac.tangent import Tangent
 from distrec.lattice.quarks.traces import free_field
@@ -57,6 +68,18 @@ def test_an_imaginary_mu_is_hermitian_and_leaves_the_field_as_it_was():
     assert Q.hermitian
     assert np.abs(Q.sparse_rows().toarray() - dense).max() < 1e-14
     assert np.array_equal(gauge.links, links(TINY))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mu", [0.2j, 0.1 + 0.2j])
+def test_modes_take_them_too(mu):
+    Q = WilsonOperator(read_gauge(links(SMALL)), mass=-1.4, mu=mu, twist=TWIST)
+    dense = times_gamma5(dense_wilson(twisted(links(SMALL), TWIST), -1.4, mu))
+    for of, M in (("kernel", dense), ("overlap", np.eye(len(dense)) + times_gamma5(dense_sign(dense)))):
+        found, exact = modes(Q, of, 4, rtol=1e-8), np.linalg.eigvals(M)
+        assert found.converged
+        assert np.abs(found.eigenvalues) == pytest.approx(np.sort(np.abs(exact))[:4], abs=1e-7)
+        assert np.abs(found.eigenvalues[:, None] - exact).min(axis=1).max() < 1e-7
 
 
 def test_critical_kappa_takes_them_too():
@@ -175,5 +198,7 @@ def test_bad_values_name_their_cause():
     Q = WilsonOperator(gauge, mass=-1.4)
     with pytest.raises(InputError, match="need masses"):
         Overlap(0.9).density(Q, sources(Q, "z2")[0])
+    with pytest.raises(InputError, match="NaN"):
+        Overlap(masses=[0.1]).density(Q, np.full(Q.shape, np.nan))
     with pytest.raises(InputError, match="a trace needs"):
         Overlap(masses=[0.1]).traces(Q, "wall")

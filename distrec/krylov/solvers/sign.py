@@ -59,7 +59,7 @@ class SignSolver(PreconditionedSolver):
     def shift_for(self, Q: Compiled) -> float:
         """See `TinySplitter.shift_for`. The search takes the place of the basis for the last matrix."""
         with one_lapack_thread():
-            return self._splitter.shift_for(Q)
+            return self._splitter.shift_for(Q) if self._fingerprint else 0
 
     def _argument(self, A: Operator) -> Operator:
         return Square(A)
