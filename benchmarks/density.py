@@ -1,8 +1,8 @@
 """A density scan on 12^4.
 
-The job `jobs/density.toml` on one core, with quenched12 in place of its field: nHYP links, two quark masses, 30 sources
-at each mu, and rtol 1e-5. The second table compares both traces with the solve alone, on the same kernel at the one
-mass 0.05 and rtol 1e-8. The two solvers take turns, with two sources.
+The job `jobs/density.toml` on one core, with quenched12 in place of its field and 6 sources in place of its 30: nHYP
+links, two quark masses and rtol 1e-5. The second table compares both traces with the solve alone, on the same kernel at
+the one mass 0.05 and rtol 1e-8. The two solvers take turns, with two sources.
 """
 
 import tomllib
@@ -17,6 +17,7 @@ from distrec import Overlap, sources
 def measure(_folder: Path) -> list[str]:
     job, path = tomllib.loads((ROOT / "jobs" / "density.toml").read_text()), field("quenched12")[1]
     job["operator"]["gauge"], scan = str(path), job["operator"]["mu"]
+    usual, job["sources"]["count"] = job["sources"]["count"], 6
     run = run_job(**{name: job[name] for name in ("operator", "function", "sources", "solver")})
     assert all(row["converged"] for row in run.rows)
     costs = np.reshape([(row["matvecs"], row["seconds"]) for row in run.rows], (len(scan), -1, 2))
@@ -24,6 +25,7 @@ def measure(_folder: Path) -> list[str]:
         (mu, f"{each[0, 0]:,.0f}", f"{each[1:, 0].mean():,.0f}", f"{each[:, 1].sum():.0f}")
         for mu, each in zip(scan, costs, strict=True)
     ]
+    longer = costs[:, 0, 1].sum() + (usual - 1) * costs[:, 1:, 1].mean(axis=1).sum()
 
     ratios = []
     for mu in (0, 0.2):
@@ -35,6 +37,6 @@ def measure(_folder: Path) -> list[str]:
     return [
         table(("mu", "Applications, first source", "Each later one", "Seconds for all"), rows),
         f"The whole took {costs[..., 1].sum() / 60:.1f} minutes, and peaked at {run.peak / 1e6:.0f} MB, where `plan` "
-        f"expected {run.planned / 1e6:.0f} MB.",
+        f"expected {run.planned / 1e6:.0f} MB. By extrapolation, {usual} sources would take {longer / 60:.0f} minutes.",
         table(("mu", "Traces over solve: applications, first source", "Time", "Applications, second", "Time"), ratios),
     ]
