@@ -4,7 +4,7 @@ One core, thermalised fields with nHYP links, mass -1.2, mu 0.1, and a budget of
 random source and rtol 1e-10. The solves are the first of a propagator's twelve, at the quark mass 0.07 and to a true
 residual of 1e-8. Times are for each site, and include the solver's set-up but not the smearing. Memory is the peak
 resident size of the process. On 32^4 the budget is only 79 vectors, so the solver restarts more and recycles less. Only
-one solve is run there.
+one solve is run there, and only to 1e-4.
 """
 
 import json
@@ -22,12 +22,13 @@ _STORED = CACHE / "growth.json"
 
 def _run(task: str, path: Path) -> list[dict[str, Any]]:
     Q = smeared_wilson(path, mu=0.1)
+    is_largest = Q.block.lattice[0] == _EXTENTS[-1]
     sign, overlap = (
         RecycledFOM("sign", count=1, memory=_BUDGET),
-        Overlap(masses=[0.07], count=12, rtol=1e-8, memory=_BUDGET),
+        Overlap(masses=[0.07], count=12, rtol=1e-4 if is_largest else 1e-8, memory=_BUDGET),
     )
     rows = []
-    for number in range(1 if task == "sign" or Q.block.lattice[0] == _EXTENTS[-1] else 2):
+    for number in range(1 if task == "sign" or is_largest else 2):
         before = Q.comm.collectives
         row = (
             sign.apply(Q, source(Q.shape, 0)) if task == "sign" else overlap.solve(Q, sources(Q, "point")[number])
