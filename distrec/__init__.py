@@ -15,6 +15,7 @@ __all__ = [
     "GaugeFileWarning",
     "InputError",
     "KernelMassWarning",
+    "MeasurementWarning",
     "Overlap",
     "Power",
     "Propagator",
@@ -36,7 +37,7 @@ _HOMES = {
     "api.lattice": ("modes", "sources"),
     "api.overlap": ("Overlap",),
     "api.solver": ("RecycledFOM", "apply"),
-    "errors": ("ConvergenceWarning", "GaugeFileWarning", "InputError", "KernelMassWarning"),
+    "errors": ("ConvergenceWarning", "GaugeFileWarning", "InputError", "KernelMassWarning", "MeasurementWarning"),
     "krylov.functions.named": ("Exp", "Power"),
     "krylov.functions.user_defined": ("Stieltjes",),
     "krylov.result": ("Result",),
@@ -52,7 +53,7 @@ if TYPE_CHECKING:
     from distrec.api.lattice import modes, sources
     from distrec.api.overlap import Overlap
     from distrec.api.solver import RecycledFOM, apply
-    from distrec.errors import ConvergenceWarning, GaugeFileWarning, InputError, KernelMassWarning
+    from distrec.errors import ConvergenceWarning, GaugeFileWarning, InputError, KernelMassWarning, MeasurementWarning
     from distrec.krylov.functions.named import Exp, Power
     from distrec.krylov.functions.user_defined import Stieltjes
     from distrec.krylov.result import Result

@@ -32,6 +32,10 @@ class GaugeFileWarning(UserWarning):
     """A gauge file was loaded, but something was changed or could not be verified."""
 
 
+class MeasurementWarning(UserWarning):
+    """A source or a correlator is not what it may seem, although every solve may have converged."""
+
+
 class Status(enum.IntEnum):
     DONE = 0
     CRASHED = 1

@@ -1,5 +1,6 @@
 """Sources and low modes of a lattice operator."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ from distrec.api.convert import checked_count, checked_kernel, warn_if_missed, w
 from distrec.arrays import Array
 from distrec.comm.launch import one_lapack_thread
 from distrec.comm.memory import default_budget, resident, spell_bytes
-from distrec.errors import InputError
+from distrec.errors import InputError, MeasurementWarning
 from distrec.krylov.result import Account
 from distrec.krylov.settings import Settings
 from distrec.krylov.solvers import SignSolver
@@ -36,6 +37,11 @@ def sources(Q: WilsonOperator, kind: str, **keys: Any) -> Sequence[Array]:
     -------
     sequence of ndarray
         This rank's block of each source. Taking one from it is collective.
+
+    Warns
+    -----
+    MeasurementWarning
+        If a Gaussian source has too few steps for its width.
     """
     return Sources(source_spec(Q, kind, keys), Q)
 
@@ -45,6 +51,8 @@ def source_spec(Q: WilsonOperator, kind: str, keys: dict[str, Any]) -> SourceSpe
     if spec.kind == "file" or not isinstance(Q, WilsonOperator):
         raise InputError("sources needs a WilsonOperator, and makes no sources from files: use numpy.load.")
     spec.check(Q.block.lattice)
+    if spec.caution:
+        warnings.warn(spec.caution, MeasurementWarning, stacklevel=3)
     return spec
 
 

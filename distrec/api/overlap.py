@@ -1,5 +1,6 @@
 """The overlap operator."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,13 +12,16 @@ from distrec.api.lattice import source_spec
 from distrec.arrays import Array
 from distrec.comm import petsc
 from distrec.comm.launch import one_lapack_thread
-from distrec.errors import InputError
+from distrec.errors import InputError, MeasurementWarning
 from distrec.fixed import Fixed
 from distrec.krylov.result import Result
 from distrec.lattice.dirac.wilson import WilsonOperator
-from distrec.lattice.overlap.masses import Quarks, without_contact
+from distrec.lattice.overlap.masses import Quarks
 from distrec.lattice.overlap.settings import OverlapSettings
 from distrec.lattice.overlap.solve import OverlapSolver, SolveResult
+from distrec.lattice.quarks.accuracy import complaint
+from distrec.lattice.quarks.assembly import Assembly
+from distrec.lattice.quarks.origin import Origin
 from distrec.lattice.quarks.propagator import Propagator
 from distrec.lattice.quarks.source_spec import Sources
 from distrec.lattice.quarks.sources import COLUMNS
@@ -63,7 +67,7 @@ class Overlap(Fixed):
             raise InputError("give rho or masses" + ", but not both" * (rho is not None) + ".")
         quarks = validate(Quarks, {"rho": rho, "masses": masses, "subtract_contact": subtract_contact}, "Overlap")
         valid = validate(OverlapSettings, settings, "solver settings")
-        self._masses, self._subtracts = quarks.masses or (), quarks.subtract_contact
+        self._rho, self._masses, self._subtracts = quarks.rho, quarks.masses or (), quarks.subtract_contact
         self._solver = OverlapSolver(quarks.rho or 0.0, self._masses, valid, checked_count(count))
         self._kernels: set[tuple[float, float]] = set()
         self._fix("count", *Quarks.model_fields, *OverlapSettings.model_fields)
@@ -116,18 +120,29 @@ class Overlap(Fixed):
         -------
         list of Propagator
             One for each mass, or a single one for rho.
+
+        Warns
+        -----
+        MeasurementWarning
+            If the solver's error may exceed 1% of the pion correlator on a time slice. It names a better `rtol`.
         """
         spec = source_spec(checked_kernel(Q), kind, keys)
         if not spec.has_columns or spec.total != COLUMNS:
             raise InputError('a propagator needs all 12 sources of the kind "point", "wall" or "gaussian".')
         masses, converged = self._masses or (None,), True
         found = [Propagator.empty(Q.block, mass, spec.time) for mass in masses]
+        assemblies = [Assembly(Q, self._solver, i, m if self._subtracts else None) for i, m in enumerate(masses)]
         for number, b in enumerate(Sources(spec, Q)):
             result = self.solve(Q, b)
             converged &= bool(result.converged)
-            for S, x in zip(found, result.x if self._masses else [result.x], strict=True):
-                S.column(number)[...] = without_contact(x, b, S.mass, Q.mass) if S.mass and self._subtracts else x
-        return [replace(S, converged=converged) for S in found]
+            for S, assembly, x in zip(found, assemblies, result.x if self._masses else [result.x], strict=True):
+                S.column(number)[...] = assembly.column(x, b)
+        origin = Origin.of(Q, spec, self._rho, self._subtracts, self._solver.settings.rtol)
+        for i, (S, accuracy) in enumerate(zip(found, [each.accuracy(spec.time) for each in assemblies], strict=True)):
+            found[i] = replace(S, converged=converged, error=np.array(accuracy.error), _origin=origin)
+            if text := complaint(accuracy):
+                warnings.warn(f"mass {S.mass:g}: {text}" if S.mass else text, MeasurementWarning, stacklevel=2)
+        return found
 
     def mat(self, Q: WilsonOperator) -> Any:
         """The operator as a PETSc Mat, for Vecs from `Q.vec`. Each product is accurate to `rtol`.

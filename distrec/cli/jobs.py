@@ -51,7 +51,7 @@ def _run(comm: Communicator, args: argparse.Namespace) -> Status:
 
 def _plan(comm: Communicator, args: argparse.Namespace) -> Status:
     inputs = survey(args.job, thorough=True)
-    facts = plan.make(inputs, args.ranks).facts()
+    facts = plan.make(inputs, args.ranks).facts() + [("WARNING", text) for text in inputs.cautions]
     try:
         if inputs.directory.exists():
             found = find_progress(inputs)

@@ -16,6 +16,7 @@ from distrec.job import environment, plan, problems, tasks
 from distrec.job.inputs import survey
 from distrec.job.pause import Paused, Watch
 from distrec.job.progress import Progress
+from distrec.job.results import doubts
 from distrec.job.stored import directory
 from distrec.job.stored.audit import Audit
 from distrec.job.stored.checkpoint import Checkpoints
@@ -67,7 +68,7 @@ class _Run:
         """Check what earlier runs have left, and solve the rest."""
         inputs, found = self._inputs, self._comm.on_root(self._open_directory)
         files.check_writable(self._comm, inputs.directory / directory.RUN)
-        self._found, self._cautions = found.count, directory.taint_warning(found.tainted)
+        self._found, self._cautions = found.count, [*directory.taint_warning(found.tainted), *inputs.cautions]
         self._ledger, audit = (
             Ledger(self._comm, inputs, found.inputs),
             Audit(self._comm, inputs, found, self._watch.poll),
@@ -86,6 +87,8 @@ class _Run:
         failed = self._comm.on_root(lambda: sum(row["converged"] is False for row in self._directory.rows))
         say, done, total = self._progress.say, max(self._next, self._found), self._inputs.problem_count
         self._warn()
+        for text in self._comm.on_root(lambda: doubts.overall(self._directory.rows)):
+            say(f"WARNING: {text}")
         if paused_by:
             say(f"Paused by {paused_by} after {done} of {total} problems. {self._alarm.advice}")
             return Status.PAUSED
@@ -184,7 +187,7 @@ class _Run:
     def _describe(self, A: MatrixOperator | WilsonOperator) -> None:
         """Bring run.json up to date, before a line that depends on it."""
         self._faults |= dict.fromkeys(environment.kernel_faults(A))
-        alerts = [*self._faults, *self._warnings]
+        alerts = [*self._faults, *self._inputs.cautions, *self._warnings]
         if self._described != (described := (self._ledger.revision, len(alerts))):
             facts = {**environment.of_run(A, self._threads), "warnings": alerts}
             self._comm.on_root(lambda: self._directory.describe({"inputs": self._ledger.export(), **facts}))

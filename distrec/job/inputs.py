@@ -15,6 +15,8 @@ from distrec.job.globs import Globs
 from distrec.job.source_files import SourceFile, inspect
 from distrec.job.spec import Job, read_job
 from distrec.lattice.gauge.formats import detect
+from distrec.lattice.quarks.origin import Place
+from distrec.lattice.quarks.source_spec import WALL_CAUTION
 from distrec.lattice.quarks.sources import COLUMNS
 from distrec.lattice.spectrum.result import check_count
 from distrec.matrices import containers
@@ -76,6 +78,32 @@ class Inputs:
     def has_columns(self) -> bool:
         """Whether the sources are the 12 of a propagator. In files they are taken to be."""
         return self.source_count == COLUMNS and (self.job.sources.has_columns or self.job.sources.kind == "file")
+
+    @property
+    def makes_propagators(self) -> bool:
+        job = self.job
+        return (
+            job.function.name == "overlap-solve"
+            and self.has_columns
+            and bool(job.function.masses or job.output.propagator)
+        )
+
+    @property
+    def foreign_spins(self) -> set[bool]:
+        """For the sources in files: whether a source's number stands for a spin of DeGrand and Rossi, and not ours."""
+        return {bool(file.quarks and not file.quarks.has_columns) for file, _ in self.source_files}
+
+    @property
+    def place(self) -> Place:
+        """Where the sources are, as far as the job or their first file says."""
+        quarks = self.source_files[0][0].quarks if self.source_files else None
+        return (quarks and quarks.place) or Place.of(self.job.sources)
+
+    @property
+    def cautions(self) -> list[str]:
+        """What a run will warn of, whatever its results."""
+        from_wall = self.makes_propagators and self.job.function.masses and self.place.is_wall
+        return [text for text in (self.job.sources.caution, WALL_CAUTION if from_wall else None) if text]
 
     @property
     def problem_count(self) -> int:
@@ -152,5 +180,7 @@ def _check_sources(inputs: Inputs, in_files: int) -> None:
         job.sources.check(inputs.lattice)
     if job.output.propagator and not inputs.has_columns:
         raise InputError('output.propagator needs 12 sources of the kind "point", "wall", "gaussian" or "file".')
+    if inputs.makes_propagators and len(inputs.foreign_spins) > 1:
+        raise InputError("sources.path: a propagator's 12 sources cannot be partly SciDAC spinors, and partly others.")
     if job.function.name == "modes":
         check_count(job.function.count, math.prod(inputs.shape), job.solver)

@@ -14,6 +14,8 @@ from distrec.arrays import Array
 from distrec.comm.layout import Layout
 from distrec.comm.storage import npy
 from distrec.errors import InputError
+from distrec.lattice.gauge.formats import lime
+from distrec.lattice.quarks import files
 from distrec.lattice.quarks.source_spec import SourceSpec
 from distrec.matrices import text
 from distrec.matrices.containers import Arrays, named, read_arrays
@@ -31,6 +33,8 @@ class SourceFile:
         That of the array `variable` which counts them, 0 or -1. None if the array is one source.
     header : npy.Header or None
         Given if each rank can read its own part. Otherwise rank 0 reads the file.
+    quarks : QuarkFile or None
+        Given for a SciDAC file or a propagator, which has its own reader.
     """
 
     path: Path
@@ -39,6 +43,7 @@ class SourceFile:
     count: int
     is_complex: bool
     header: npy.Header | None
+    quarks: files.QuarkFile | None = None
 
     @property
     def encoding(self) -> str:
@@ -61,7 +66,13 @@ def inspect(path: Path, spec: SourceSpec, shape: Shape, grid: Shape) -> SourceFi
     forms = [shape, (*shape, 1), grid[::-1]] if len(shape) == 1 else [shape, (math.prod(shape),), (math.prod(shape), 1)]
     forms = list(filter(None, forms))
     with path.open("rb") as file:
-        header = npy.read_header(path) if file.read(6) == b"\x93NUMPY" else None
+        head = file.read(6)
+    header = npy.read_header(path) if head == b"\x93NUMPY" else None
+    if lime.recognises(head) or (header and header.shape == (*shape[:4], *files.MATRIX)):
+        if len(shape) == 1:
+            raise InputError(f'sources.path: {path} holds lattice fields, which need an operator with kind = "wilson".')
+        quarks = files.of_array(header) if header else files.of_scidac(path, shape[3::-1])
+        return SourceFile(path, "", 0, quarks.count, True, None, quarks)
     found = {"": header} if header else _arrays(path, commas_separate=spec.orientation == "columns")
     variable = _choose(path, found, spec, forms)
     array, where = found[variable], f"{variable} in {path}" if variable else str(path)
@@ -132,7 +143,10 @@ class InFiles(Sequence[Array]):
 
     def __getitem__(self, number: Any) -> Any:
         file, place = self._places[number]
-        block = npy.read(self._layout, file.header, place) if file.header else self._from_root(file, place)
+        if file.quarks:
+            block = file.quarks.read(self._layout, place)
+        else:
+            block = npy.read(self._layout, file.header, place) if file.header else self._from_root(file, place)
         if not all(self._layout.comm.gather(bool(np.isfinite(block).all()))):
             raise InputError(f"{file.path}: source {place} has entries that are NaN or infinite.")
         return block

@@ -7,15 +7,14 @@ import numpy as np
 
 from distrec.arrays import Array
 from distrec.comm.layout import Layout
+from distrec.job.results import doubts
+from distrec.lattice.quarks.accuracy import squares
 from distrec.lattice.quarks.sources import COLUMNS
 
 
 def column_part(layout: Layout, x: Array, source_time: int) -> list[float]:
     """One column's sum of |x|^2 over each time slice, starting from the source's. Collective."""
-    times = layout.region.slices[0]
-    local = np.zeros(layout.global_shape[0])
-    local[times] = [np.vdot(part, part).real for part in x.reshape(times.stop - times.start, -1)]
-    return np.roll(sum(layout.comm.gather(local)), -source_time).tolist()
+    return np.roll(squares(layout, x), -source_time).tolist()
 
 
 def correlators(rows: Sequence[dict[str, Any]]) -> Array:
@@ -25,11 +24,16 @@ def correlators(rows: Sequence[dict[str, Any]]) -> Array:
     return np.reshape(parts[: whole * COLUMNS], (whole, COLUMNS, -1)).sum(axis=1) if whole else np.zeros((0, 0))
 
 
+def relative_errors(rows: Sequence[dict[str, Any]]) -> list[Any]:
+    """The solver's, for each row of `correlators`. They are 0 in lines from releases that did not estimate them."""
+    return [row.get("correlator_accuracy", {}).get("error", 0) for row in rows[COLUMNS - 1 :: COLUMNS]]
+
+
 def table(rows: Sequence[dict[str, Any]], cautions: Sequence[str]) -> str:
     """The text of correlator.txt."""
     C = correlators(rows)
     lines = ["# pion correlator C(t) = sum over x, spins and colours of |S(x, t0 + t)|^2"]
-    lines += [f"# WARNING: {text}" for text in cautions]
+    lines += [f"# WARNING: {text}" for text in (*cautions, *doubts.each(rows))]
     if failed := sorted({row["matrix"] for row in rows if row["converged"] is False}):
         lines.append(f"# NOT CONVERGED: some solves for the fields {failed} missed rtol")
     lines += [

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from distrec.arrays import Array
+from distrec.job.results import doubts
 from distrec.lattice.quarks.propagator import CHANNELS
 
 Row = dict[str, Any]
 
 
-def table(rows: Sequence[Row]) -> str:
+def table(rows: Sequence[Row], cautions: Sequence[str]) -> str:
     """The text of mesons.txt."""
     lines = ["# C(t) = sum over space of Re Tr[S* Gamma5 G S G* Gamma5], with t counted from the source"]
+    lines += [f"# WARNING: {text}" for text in (*cautions, *doubts.each(rows))]
     if failed := sorted({row["matrix"] for row in rows if row["converged"] is False}):
         lines.append(f"# NOT CONVERGED: some solves for the matrices {failed} missed rtol")
     lines.append("# matrix mass t " + " ".join(CHANNELS))
@@ -26,10 +28,19 @@ def table(rows: Sequence[Row]) -> str:
 
 def ensemble(rows: Sequence[Row], channel: str) -> dict[float, Array]:
     """For each mass, C(t) of each field in a row of its own. Fields on which a solve failed are left out."""
+    return _by_mass(rows, lambda entry: entry[channel])
+
+
+def solver_errors(rows: Sequence[Row]) -> dict[float, Array]:
+    """As `ensemble`, the absolute error of any channel. It is 0 in lines from releases that did not estimate it."""
+    return _by_mass(rows, lambda entry: np.multiply(entry["pion"], entry.get("error", 0)))
+
+
+def _by_mass(rows: Sequence[Row], value: Callable[[Row], Any]) -> dict[float, Array]:
     failed = {row["matrix"] for row in rows if row["converged"] is False}
     entries = [entry for row in rows if row["matrix"] not in failed for entry in row.get("mesons", ())]
     masses = dict.fromkeys(entry["mass"] for entry in entries)
-    return {m: np.array([entry[channel] for entry in entries if entry["mass"] == m]) for m in masses}
+    return {m: np.array([value(entry) for entry in entries if entry["mass"] == m]) for m in masses}
 
 
 def effective_mass(C: Array) -> Array:

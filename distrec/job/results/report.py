@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from distrec.comm.storage import files
 from distrec.errors import InputError
-from distrec.job.results import physics_plots
+from distrec.job.results import doubts, physics_plots
 from distrec.job.stored import directory
 from distrec.job.stored.directory import Row
 from distrec.timing import PHASES
@@ -40,6 +40,7 @@ def write_report(folder: Path, page: Path | None = None) -> tuple[Path, list[str
         raise InputError(f"{folder} has no finished problem yet.")
     try:
         cautions = [*directory.taint_warning(directory.tainted_results(run, rows)), *run.get("warnings", ())]
+        cautions += doubts.overall(rows)
         text = _page(run, rows, cautions)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{folder} is damaged: its results lack or misstate {error}.") from None

@@ -2,20 +2,23 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
+
+import numpy as np
 
 from distrec.api.overlap import Overlap
 from distrec.arrays import Array
 from distrec.comm.storage import npy
 from distrec.job.inputs import Inputs
 from distrec.job.problems import Matrix
-from distrec.job.results import correlator, mesons
+from distrec.job.results import correlator, doubts, mesons
 from distrec.job.stored import directory
 from distrec.job.tasks.base import Row, Task
 from distrec.krylov.result import Result
-from distrec.lattice.overlap.masses import without_contact
-from distrec.lattice.quarks.propagator import SUFFIXES, Propagator
+from distrec.lattice.quarks.assembly import Assembly
+from distrec.lattice.quarks.origin import Origin
+from distrec.lattice.quarks.propagator import SUFFIXES, TO_DEGRAND_ROSSI, Propagator
 from distrec.lattice.quarks.sources import COLUMNS
 
 
@@ -31,7 +34,7 @@ class OverlapSolveTask(Task):
         self.solver = self._api._solver
         self._has_correlator = inputs.has_columns and self.job.sources.kind == "point" and not function.masses
         self._has_mesons = inputs.has_columns and bool(function.masses)
-        self.reads_vectors = self._has_mesons or bool(self.job.output.propagator)
+        self.reads_vectors = inputs.makes_propagators
 
     def solve(self, A: Any, sources: Sequence[Array], number: int) -> Result:
         return self._api.solve(A, sources[number])
@@ -40,16 +43,24 @@ class OverlapSolveTask(Task):
         row: Row = {}
         if self._has_correlator:
             row["correlator"] = correlator.column_part(matrix.operator.layout, result.x, self.job.sources.time)
+        if self._has_correlator and number == COLUMNS - 1:
+            # The other columns may not be stored. From a point they all have much the same size and error.
+            last = Assembly(matrix.operator, self._api._solver, 0, None)  # type: ignore[arg-type]
+            last.column(result.x, matrix.sources[number])
+            row["correlator_accuracy"] = asdict(last.accuracy(self.job.sources.time))
         if self.reads_vectors and number == COLUMNS - 1:
             found = [self._finish(matrix, i, all_converged) for i in range(len(self.job.function.masses or [0]))]
             row |= {"mesons": found} if self._has_mesons else {}
         return row
 
+    def remarks(self, row: Row) -> list[str]:
+        return [f"WARNING: {text}" for text in doubts.each([row])]
+
     def summaries(self, rows: Sequence[Row], cautions: Sequence[str]) -> dict[str, str]:
         if len(rows) < COLUMNS:
             return {}
         if self._has_mesons:
-            return {directory.MESONS: mesons.table(rows)}
+            return {directory.MESONS: mesons.table(rows, cautions)}
         return {directory.CORRELATOR: correlator.table(rows, cautions)} if self._has_correlator else {}
 
     def _finish(self, matrix: Matrix, i: int, converged: bool) -> Row:
@@ -57,13 +68,19 @@ class OverlapSolveTask(Task):
         Q: Any = matrix.operator
         function, kind = self.job.function, self.job.output.propagator
         S = Propagator.empty(Q.block, function.masses[i] if function.masses else None, self.job.sources.time)
+        assembly = Assembly(Q, self._api._solver, i, S.mass if function.subtract_contact else None)
         for number in range(COLUMNS):
             path = self.inputs.directory / directory.vector_name(COLUMNS * matrix.number + number)
             x = npy.read(Q.layout, Q.comm.on_root(functools.partial(npy.read_header, path)), i)
-            if S.mass and function.subtract_contact:
-                x = without_contact(x, matrix.sources[number], S.mass, Q.mass)
-            S.column(number)[...] = x
+            S.column(number)[...] = assembly.column(x, matrix.sources[number])
+        for part in S.S if True in self.inputs.foreign_spins else ():
+            part[...] = np.einsum("...stab,tu->...suab", part, TO_DEGRAND_ROSSI)
         if kind:
             path = self.inputs.directory / f"propagator_{matrix.number:04d}_{i}{SUFFIXES[kind]}"
-            replace(S, converged=converged).save(path, kind)
-        return {"mass": S.mass, **{name: C.tolist() for name, C in S.mesons().items()}}
+            origin = Origin.of(Q, self.job.sources, function.rho, function.subtract_contact, self.job.solver.rtol)
+            origin = replace(origin, place=self.inputs.place, gauge_file=matrix.facts["file"])
+            replace(S, converged=converged, _origin=origin).save(path, kind)
+        if not self._has_mesons:
+            return {}
+        channels = {name: C.tolist() for name, C in S.mesons().items()}
+        return {"mass": S.mass, **channels, **asdict(assembly.accuracy(S.source_time))}

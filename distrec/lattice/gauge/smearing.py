@@ -91,6 +91,8 @@ def _stout(gauge: GaugeField, rho: float) -> GaugeField:
 def _nhyp(gauge: GaugeField, outer: float, middle: float, inner: float) -> GaugeField:
     """Three levels of staples, each projected to U(3). No path leaves the hypercubes that touch the link."""
     block, U = gauge.block, gauge.direction
+    # The links that an open boundary has cut are zero, as are all their staples. They stay so.
+    cut = ~gauge.links.any(axis=(-2, -1))
 
     def paths(along: Array, mu: int, across: Array, nu: int) -> Array:
         above, below = staples(block, along, mu, across, nu)
@@ -98,10 +100,9 @@ def _nhyp(gauge: GaugeField, outer: float, middle: float, inner: float) -> Gauge
 
     def blended(mu: int, alpha: float, total: Array, count: int) -> Array:
         projected = unitary_part(alpha / count, total, 1 - alpha, U(mu))
+        projected[cut[..., mu]] = 0
         if any(block.comm.gather(bool(np.isnan(projected[..., 0, 0].real).any()))):
-            raise InputError(
-                "nHYP smearing is undefined for this field: a sum of staples is singular, as on an open boundary."
-            )
+            raise InputError("nHYP smearing is undefined for this field: a sum of staples is singular.")
         return projected
 
     # first[mu, eta] is smeared in the direction eta alone.

@@ -41,9 +41,18 @@ def verify_su3(gauge: GaugeField, name: str, *, rows: int = 3, strict: bool = Fa
         typical = max(comm.gather(float(np.median(su3.distance(next(batches(gauge.links)))))))
         limit = min(TOLERANCE, max(_OUTLIER_RATIO * typical, _NEGLIGIBLE)) if strict else TOLERANCE
         local = sum(np.count_nonzero(~(su3.distance(batch, rows=rows) < limit)) for batch in batches(gauge.links))
+        strays = int(comm.sum(local))
+        # A phase belongs to at least a whole slice of links. On fewer it is damage.
+        phases = _phases(gauge, limit) if strays >= block.global_volume // max(block.lattice) else None
     if is_open:
         last[...] = 0
-    if strays := int(comm.sum(local)):
+    if phases:
+        raise InputError(
+            f"{name} has links in U(3), which carry U(1) phases: {phases}. distrec takes SU(3) links, and applies "
+            "phases itself. Give the field without them, and set `twist` for a phase at a boundary, an imaginary `mu` "
+            "for one on all time links, or `smear` for nHYP links."
+        )
+    if strays:
         if not_finite := count_not_finite(gauge):
             raise InputError(f"{name} has NaN or infinite entries, in {not_finite} of its links.")
         raise InputError(
@@ -56,3 +65,23 @@ def verify_su3(gauge: GaugeField, name: str, *, rows: int = 3, strict: bool = Fa
             "`boundary` alone decides the sign and it is not applied twice"
         )
     return "the time links of the last slice are zero, an open boundary. They are used as stored" if is_open else None
+
+
+def _phases(gauge: GaugeField, limit: float) -> str | None:
+    """What keeps the links from SU(3), if all of them are unitary. Collective."""
+    block, comm = gauge.block, gauge.block.comm
+    gaps = (np.abs(batch @ su3.dagger(batch) - np.eye(3)).max() for batch in batches(gauge.links))
+    if not all(comm.gather(all(gap < limit for gap in gaps))):
+        return None
+    found = []
+    for mu, axis in enumerate("xyzt"):
+        determinants = np.linalg.det(gauge.direction(mu))
+        phased = determinants[np.abs(determinants - 1) > limit]
+        if count := int(comm.sum(len(phased))):
+            first = next(values[0] for values in comm.gather(phased[:1]) if len(values))
+            # The determinant is the phase's cube. Of the three roots, a sign is the likeliest.
+            turn = 1 if abs(first + 1) < 10 * TOLERANCE else np.angle(first) / (3 * np.pi)
+            is_uniform = all(comm.gather(bool(np.all(np.abs(phased - first) < 10 * TOLERANCE))))
+            phase = f"exp({turn:.4g} i pi), up to a cube root of 1," if is_uniform else "varying ones"
+            found.append(f"{phase} on {count} of the {block.global_volume} {axis} links")
+    return "; ".join(found) or None

@@ -1,7 +1,8 @@
 """A quark propagator, its mesons and its files."""
 
 import os
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,16 @@ from distrec.arrays import Array
 from distrec.comm.decomposition import Decomposition
 from distrec.comm.layout import Layout
 from distrec.comm.storage import npy
-from distrec.errors import InputError
+from distrec.errors import InputError, MeasurementWarning
 from distrec.lattice.dirac.formula import GAMMA, GAMMA5
 from distrec.lattice.gauge.formats import lime
+from distrec.lattice.quarks.origin import Origin, record
+from distrec.lattice.quarks.source_spec import WALL_CAUTION
 
 CHANNELS = {"pion": [GAMMA5], "axial": [GAMMA[3] @ GAMMA5], "vector": list(GAMMA[:3]), "scalar": [np.eye(4)]}
 SUFFIXES = {"scidac": ".lime", "npy": ".npy"}
 # It takes a spinor from distrec's basis to that of DeGrand and Rossi, and back.
-_TO_DEGRAND_ROSSI = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, -1, -1], [0, 0, -1, 1]]) / np.sqrt(2)
+TO_DEGRAND_ROSSI = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, -1, -1], [0, 0, -1, 1]]) / np.sqrt(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class Propagator:
         The time from which the mesons count.
     converged : bool
         Whether all 12 solves met their tolerance.
+    error : ndarray or None
+        For each t of the mesons, an estimate of the solver's error in any channel, as a share of the pion's C(t).
     """
 
     block: Decomposition
@@ -42,6 +47,8 @@ class Propagator:
     mass: float | None
     source_time: int
     converged: bool = True
+    error: Array | None = None
+    _origin: Origin | None = field(default=None, repr=False)
 
     @classmethod
     def empty(cls, block: Decomposition, mass: float | None, source_time: int) -> "Propagator":
@@ -58,7 +65,14 @@ class Propagator:
         -------
         dict
             For "pion", G = Gamma5; "axial", gamma_t Gamma5; "vector", the mean over the spatial gamma_i; "scalar", 1.
+
+        Warns
+        -----
+        MeasurementWarning
+            For a wall source, whose mesons depend on the gauge.
         """
+        if self._origin and self._origin.place.is_wall:
+            warnings.warn(WALL_CAUTION, MeasurementWarning, stacklevel=2)
         # overlaps[t, (a, b), (c, d)] is the sum of conj(S_ab) S_cd over space and both colours.
         overlaps = np.zeros((self.block.lattice[3], 16, 16), complex)
         for t, part in enumerate(self.S, self.block.origin[3]):
@@ -83,12 +97,13 @@ class Propagator:
         propagator = propagator or ("npy" if path.suffix == ".npy" else "scidac")
         if propagator not in SUFFIXES:
             raise InputError(f'propagator = {propagator!r}: expected "scidac" or "npy".')
-        rotation = np.kron(_TO_DEGRAND_ROSSI, _TO_DEGRAND_ROSSI)
+        rotation = np.kron(TO_DEGRAND_ROSSI, TO_DEGRAND_ROSSI)
         stored = np.empty(self.S.shape, "<c16" if propagator == "npy" else ">c16")
         for new, old in zip(stored, self.S, strict=True):
             new[...] = (rotation @ old.reshape(-1, 16, 9).view(float)).view(complex).reshape(old.shape)
         if propagator == "npy":
             npy.write(Layout(self.block.comm, self.block.region, (4, 4, 3, 3)), path, stored)
         else:
-            facts = {"mass": self.mass, "sourceTime": self.source_time, "converged": self.converged}
+            facts = record(self._origin, self.mass, self.source_time)
+            facts |= {"mass": self.mass, "sourceTime": self.source_time, "converged": self.converged}
             lime.write_propagator(path, self.block, stored, {**facts, "gammaBasis": "DeGrand-Rossi"})

@@ -14,6 +14,11 @@ from distrec.lattice.quarks import sources
 from distrec.validation import AnyCase, Count, FourIntegers, Natural, Paths, Positive, Table
 
 _SHAPES = ("point", "wall", "gaussian")
+# Beyond this factor on the shortest waves, a source is more a chequerboard than a Gaussian.
+_MOST_AMPLIFIED = 100
+WALL_CAUTION = (
+    "mesons from wall sources depend on the gauge, and distrec does not fix it. Use fields in Coulomb or Landau gauge."
+)
 
 
 class SourceSpec(Table):
@@ -66,11 +71,26 @@ class SourceSpec(Table):
             )
         if self.time >= lattice[3]:
             raise InputError(f"sources.t = {self.t} is outside the {spell(lattice)} lattice. Times start at 0.")
-        if self.width and self.steps and self.width**2 > 2 * self.steps / 3:
+        if self.width and self._log_amplification > math.log(_MOST_AMPLIFIED):
             raise InputError(
                 f"sources.width = {self.width:g} needs more than {self.steps} steps, which amplify the shortest waves. "
                 f"{math.ceil(3 * self.width**2)} give a smooth Gaussian."
             )
+
+    @property
+    def caution(self) -> str | None:
+        """What to warn of, for sources that `check` lets pass."""
+        if not self.width or self._log_amplification <= 0:
+            return None
+        return (
+            f"a Gaussian source of width {self.width:g} with {self.steps} steps amplifies the shortest waves up to "
+            f"{math.exp(self._log_amplification):.2g} times. {math.ceil(3 * self.width**2)} steps give a smooth one."
+        )
+
+    @property
+    def _log_amplification(self) -> float:
+        """The Laplacian's spectrum ends at -12, where each step has the factor 1 - 3 width^2/steps."""
+        return self.steps * math.log(max(3 * self.width**2 / self.steps - 1, 1)) if self.width and self.steps else 0
 
 
 class Sources(Sequence[Array]):

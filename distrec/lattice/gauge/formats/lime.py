@@ -1,5 +1,6 @@
 """ILDG and SciDAC files: chains of LIME records, one of which holds the links or a propagator."""
 
+import itertools
 import math
 import re
 import struct
@@ -7,6 +8,7 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from xml.sax.saxutils import escape
 
 from distrec._version import __version__
 from distrec.arrays import Array
@@ -33,22 +35,68 @@ class _Record:
     text: str
 
 
+@dataclass(frozen=True)
+class Binary:
+    """A binary record, with the texts that describe it by their kinds."""
+
+    path: Path
+    kind: str
+    offset: int
+    length: int
+    texts: Mapping[str, str]
+
+    def tag(self, kind: str, name: str) -> str | None:
+        """The XML is often ill-formed, so a strict parser would refuse it."""
+        found = re.search(rf"<(?:\w+:)?{name}>\s*([^<]*?)\s*<", self.texts.get(kind, ""))
+        return found[1] if found else None
+
+    def integers(self, kind: str, *names: str, count: int, base: int = 10) -> tuple[int, ...]:
+        try:
+            values = tuple(int(word, base) for name in names for word in (self.tag(kind, name) or "").split())
+        except ValueError:
+            values = ()
+        if len(values) != count or min(values) < (1 if base == 10 else 0):
+            raise InputError(f"{self.path} is damaged: its {kind} record has no valid {', '.join(names)}.")
+        return values
+
+    def checksum(self) -> tuple[int, ...]:
+        return self.integers("checksum", "suma", "sumb", count=2, base=16) if "checksum" in self.texts else ()
+
+    def require_single_file(self) -> None:
+        if self.tag("scidac-private-file-xml", "volfmt") not in (None, "0"):
+            raise InputError(
+                f"{self.path} is one volume of a SciDAC file in several parts. Have it written as a single file."
+            )
+
+
+def binaries(path: Path) -> list[Binary]:
+    """Those of a file. The description of each comes before it, and its checksum after."""
+    records, found = list(_records(path)), []
+    for place, data in enumerate(records):
+        if data.kind in _BINARY:
+            texts = {record.kind: record.text for record in records[:place]}
+            for record in itertools.takewhile(lambda record: record.kind not in _BINARY, records[place + 1 :]):
+                texts.setdefault(record.kind, record.text)
+                if record.kind == "scidac-checksum":
+                    texts["checksum"] = record.text
+            found.append(Binary(path, data.kind, data.offset, data.length, texts))
+    return found
+
+
 def recognises(head: bytes) -> bool:
     return head.startswith(_MAGIC.to_bytes(4))
 
 
 def describe(path: Path, hints: Hints) -> Description:
-    records = list(_records(path))
-    places = [i for i, record in enumerate(records) if record.kind in _BINARY]
-    if not places:
+    if not (found := binaries(path)):
         raise InputError(f"{path} is a LIME file without binary data. It is truncated, or holds no gauge field.")
-    if hints.record and hints.record > len(places):
-        raise InputError(f"record = {hints.record}, but {path} has {len(places)} binary records.")
+    if hints.record and hints.record > len(found):
+        raise InputError(f"record = {hints.record}, but {path} has {len(found)} binary records.")
     fields, errors = {}, []
-    for number, place in enumerate(places, 1):
+    for number, binary in enumerate(found, 1):
         if hints.record in (None, number):
             try:
-                fields[number] = _field(path, records, place, hints)
+                fields[number] = _field(binary, hints)
             except InputError as error:
                 errors.append(error)
     if len(fields) > 1:
@@ -82,32 +130,10 @@ def _records(path: Path) -> Iterator[_Record]:
             offset = start + length + -length % 8
 
 
-def _field(path: Path, records: list[_Record], place: int, hints: Hints) -> Description:
-    """The links in one binary record. Their description comes before it, and their checksum after."""
-    data, texts = records[place], {record.kind: record.text for record in records[:place]}
-    for record in records[place + 1 :]:
-        if record.kind in _BINARY:
-            break
-        texts.setdefault(record.kind, record.text)
-        if record.kind == "scidac-checksum":
-            texts["checksum"] = record.text
-
-    def tag(kind: str, name: str) -> str | None:
-        """The XML is often ill-formed, so a strict parser would refuse it."""
-        found = re.search(rf"<(?:\w+:)?{name}>\s*([^<]*?)\s*<", texts.get(kind, ""))
-        return found[1] if found else None
-
-    def integers(kind: str, *names: str, count: int, base: int = 10) -> tuple[int, ...]:
-        try:
-            values = tuple(int(word, base) for name in names for word in (tag(kind, name) or "").split())
-        except ValueError:
-            values = ()
-        if len(values) != count or min(values) < (1 if base == 10 else 0):
-            raise InputError(f"{path} is damaged: its {kind} record has no valid {', '.join(names)}.")
-        return values
-
-    if tag("scidac-private-file-xml", "volfmt") not in (None, "0"):
-        raise InputError(f"{path} is one volume of a SciDAC file in several parts. Have it written as a single file.")
+def _field(data: Binary, hints: Hints) -> Description:
+    """The links in one binary record."""
+    path, texts, tag, integers = data.path, data.texts, data.tag, data.integers
+    data.require_single_file()
     if data.kind == "ildg-binary-data" and "ildg-format" in texts:
         name, lattice = "ildg", integers("ildg-format", "lx", "ly", "lz", "lt", count=4)
         group, expected = tag("ildg-format", "field"), "su3gauge"
@@ -133,7 +159,6 @@ def _field(path: Path, records: list[_Record], place: int, hints: Hints) -> Desc
             f"{path}: the binary record has {data.length} bytes, which are not the SU(3) links of a "
             f"{spell(lattice)} lattice. The extents are wrong, or it holds another gauge group or kind of field."
         )
-    sums = integers("checksum", "suma", "sumb", count=2, base=16) if "checksum" in texts else ()
     plaquette = re.search(r"plaquette\s*=\s*([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)", texts.get("xlf-info", ""))
     return Description(
         path,
@@ -141,7 +166,7 @@ def _field(path: Path, records: list[_Record], place: int, hints: Hints) -> Desc
         lattice,
         data.offset,
         f">f{width}",
-        checksum=dict(zip(checksums.Scidac.names, sums, strict=False)),
+        checksum=dict(zip(checksums.Scidac.names, data.checksum(), strict=False)),
         plaquette=float(plaquette[1]) if plaquette else None,
         doubtful="plaquette",
     )
@@ -189,11 +214,18 @@ def _checksum_record(block: Decomposition, stored: Array) -> bytes:
 
 
 def _tags(values: Mapping[str, object]) -> str:
-    return "".join(f"<{name}>{value}</{name}>" for name, value in values.items() if value is not None)
+    return "".join(f"<{name}>{_content(value)}</{name}>" for name, value in values.items() if value is not None)
+
+
+def _content(value: object) -> str:
+    if isinstance(value, Mapping):
+        return _tags(value)
+    text = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    return escape("".join(letter if letter.isprintable() else "?" for letter in text))
 
 
 def _xml_record(kind: str, root: str, values: Mapping[str, object], flags: int) -> bytes:
-    return _text_record(kind, _XML + _tags({root: _tags(values)}), flags)
+    return _text_record(kind, _XML + _tags({root: values}), flags)
 
 
 def _text_record(kind: str, text: str, flags: int) -> bytes:

@@ -1,0 +1,61 @@
+"""Putting a propagator together from the solutions for its sources, and measuring how accurate it is."""
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.comm.launch import one_lapack_thread
+from distrec.krylov.algebra import norm
+from distrec.lattice.dirac.wilson import WilsonOperator
+from distrec.lattice.overlap.budget import NestedBudget
+from distrec.lattice.overlap.masses import without_contact
+from distrec.lattice.overlap.operator import AccurateOverlap
+from distrec.lattice.overlap.solve import OverlapSolver
+from distrec.lattice.quarks.accuracy import Accuracy, estimate, squares
+
+# Its multiples serve as phases that no symmetry between the columns shares.
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+
+
+class Assembly:
+    """Turns the solutions at one mass into a propagator's columns. All methods are collective.
+
+    The residuals of different columns are nearly orthogonal. So that of one combination of the columns has about
+    their sum of squares on each time slice, and one sign function serves for all.
+
+    Parameters
+    ----------
+    number : int
+        The mass's place among the solver's.
+    contact_mass : float or None
+        That mass, if the contact term is to be subtracted.
+    """
+
+    def __init__(self, Q: WilsonOperator, solver: OverlapSolver, number: int, contact_mass: float | None) -> None:
+        self._Q, self._solver, self._mass, self._count = Q, solver, contact_mass, 0
+        self._rho, self._scale = solver.systems(Q.compiled())[number]
+        self._x, self._b = np.zeros((2, *Q.shape), complex)
+        self._squares = np.zeros(Q.block.lattice[3])
+
+    def column(self, x: Array, b: Array) -> Array:
+        """That for the source b, whose solution is x."""
+        phase, self._count = np.exp(1j * _GOLDEN_ANGLE * self._count**2), self._count + 1
+        self._x += phase * x
+        self._b += phase * b
+        column = without_contact(x, b, self._mass, self._Q.mass) if self._mass else x
+        self._squares += squares(self._Q.layout, column)
+        return column
+
+    def accuracy(self, source_time: int) -> Accuracy:
+        """That of the columns so far."""
+        Q, layout = self._Q, self._Q.layout
+        x, b = layout.to_vector(self._scale * self._x, complex), squares(layout, self._b)
+        r = np.zeros_like(b)
+        if size := norm(Q.comm, x):
+            D = AccurateOverlap(Q.compiled(), self._rho, self._solver.sign)
+            with one_lapack_thread():
+                image, error = D.product(x, NestedBudget(self._solver.settings.rtol).check * np.sqrt(b.sum()) / size)
+            r = squares(layout, self._b - layout.to_field(image))
+            r = r if D.sign.result.converged else r + min(error, size) ** 2 / len(r)
+        # At mu = 0 no singular value of I + rho Gamma5 sign(Q) is below 1 - rho.
+        gain = 1 / (self._scale * (1 - self._rho) * (1 + (self._mass or 0) / (2 * Q.mass or 1)))
+        return Q.comm.agree(estimate(self._squares, b, r, gain, source_time))
