@@ -47,13 +47,13 @@ class SignSolver(PreconditionedSolver):
                 self._find(Q, plan)
         return self._modes
 
-    def rough_modes(self, Q: Compiled, rough: Compiled, rtol: float, work: Sequence[Workload]) -> LowModes | None:
-        """Modes for the caller to own, in the precision of `rough`: a copy of the solver's own, or else rough ones."""
-        if accurate := self.low_modes(Q, rtol, work):
-            return LowModes.restored(rough, accurate.stored())
-        if not (plan := self._cheapest(Q, searching.ROUGH_TOLERANCE, work, self._workspace.room(rough.dtype) // 2)):
+    def rough_modes(self, Q: Compiled, rough: Compiled, work: Sequence[Workload], most: int) -> LowModes | None:
+        """At most so many, in the precision of `rough`, for an outer solver to own. It has not yet begun."""
+        room = self._workspace.room(rough.dtype, with_outer=True) - most
+        if not (plan := self._cheapest(Q, searching.ROUGH_TOLERANCE, work, room, most)):
             return None
-        modes = ModeSearch(rough, plan, self._workspace.in_place_of_basis(rough, plan.vectors)).run(plan.count)
+        storage = self._workspace.in_place_of_basis(rough, plan.vectors, with_outer=True)
+        modes = ModeSearch(rough, plan, storage).run(plan.count)
         return replace(modes, vectors=modes.vectors.copy())  # so that the rest of the search's storage is freed
 
     def _argument(self, A: Operator) -> Operator:
@@ -67,13 +67,13 @@ class SignSolver(PreconditionedSolver):
         """
         half = [*(self._q.stages(Square(A)) if self._q else []), Stage(A)]
         B = Composed(half + half)
-        problem = Transform(self._tiny.lifted(B) if self._tiny else B, Power(-0.5), q=self._q)
+        problem = Transform(self.tiny.lifted(B) if self.tiny else B, Power(-0.5), q=self._q)
         return (
             replace(problem, before=Composed(half)) if self.settings.steps else replace(problem, after=Composed(half))
         )
 
     def _in_single(self, A: Operator) -> InSingle | None:
-        return None if self._tiny else super()._in_single(A)
+        return None if self.tiny else super()._in_single(A)
 
     def _solve(self, A: Operator, b: Array, budget: ErrorBudget, remaining: int | None) -> Result:
         """From the modes if they are known or pay, and by rFOM if that does not do. The better result counts."""
@@ -93,10 +93,10 @@ class SignSolver(PreconditionedSolver):
 
     def _by_rfom(self, A: Operator, remaining: int | None, b: Array, budget: ErrorBudget) -> Result:
         result = super()._solve(A, b, budget.before_a_product(), remaining)
-        return replace(result, error_estimate=result.error_estimate + self._tiny.leak) if self._tiny else result
+        return replace(result, error_estimate=result.error_estimate + self.tiny.leak) if self.tiny else result
 
     @property
-    def _tiny(self) -> TinyModes | None:
+    def tiny(self) -> TinyModes | None:
         return self._splitter.modes
 
     def _note_tiny_modes(self) -> None:
@@ -110,14 +110,14 @@ class SignSolver(PreconditionedSolver):
         self._keep(None, 0)
 
     def _kept_blocks(self) -> list[Vectors]:
-        low, tiny = [self._modes.vectors] if self._modes else [], [self._tiny.R, self._tiny.L] if self._tiny else []
+        low, tiny = [self._modes.vectors] if self._modes else [], [self.tiny.R, self.tiny.L] if self.tiny else []
         return super()._kept_blocks() + low + tiny
 
     def _completed(self, snapshot: Snapshot) -> Snapshot:
         """Tiny modes are not stored, and without them C has to be formed anew."""
         parts = {"deflation": Part({"record": self._policy.deflation.export()})}
         parts |= {"modes": self._modes.stored()} if self._modes else {}
-        return replace(super()._completed(snapshot), parts=parts, stale=snapshot.stale or bool(self._tiny))
+        return replace(super()._completed(snapshot), parts=parts, stale=snapshot.stale or bool(self.tiny))
 
     def _resume(self, A: Operator, snapshot: Snapshot) -> None:
         super()._resume(A, snapshot)
@@ -149,10 +149,11 @@ class SignSolver(PreconditionedSolver):
         return self._modes
 
     def _plan(self, Q: Compiled, rtol: float, work: Sequence[Workload]) -> Search | None:
-        return self._cheapest(Q, DeflatedBudget(min(rtol, self.settings.rtol)).modes, work, self._workspace.room())
+        room = self._workspace.room()
+        return self._cheapest(Q, DeflatedBudget(min(rtol, self.settings.rtol)).modes, work, room, room)
 
-    def _cheapest(self, Q: Compiled, tolerance: float, work: Sequence[Workload], room: int) -> Search | None:
-        if not (most := searching.most_modes(Q.global_size, room)):
+    def _cheapest(self, Q: Compiled, tolerance: float, work: Sequence[Workload], room: int, most: int) -> Search | None:
+        if not (most := min(most, searching.most_modes(Q.global_size, room))):
             return None
         choose = functools.partial(searching.cheapest_search, work=work, tolerance=tolerance, most=most)
         self._density = self._density or census((self._workspace.allows_single and Q.single()) or Q, choose)
@@ -169,5 +170,5 @@ class SignSolver(PreconditionedSolver):
     def _keep(self, modes: LowModes | None, vectors: int) -> None:
         """These modes, whose storage has so many vectors."""
         self._modes, self._storage = modes, vectors
-        self._workspace.cede(vectors + (self._tiny.vector_count if self._tiny else 0))
+        self._workspace.cede(vectors + (self.tiny.vector_count if self.tiny else 0))
         self._recycler.revision += bool(modes)

@@ -47,7 +47,7 @@ class Origin:
 
     @classmethod
     def of(cls, Q: WilsonOperator, source: SourceSpec, rho: float | None, subtracts: bool, rtol: float) -> "Origin":
-        kernel = Q.mass, complex(Q.mu), Q.csw, getattr(Q, "smear", None), Q.boundary, getattr(Q, "twist", (0, 0, 0, 0))
+        kernel = Q.mass, complex(Q.mu), Q.csw, Q.smear, Q.boundary, Q.twist
         return cls(source, Place.of(source), *kernel, rho, subtracts and not rho, rtol)
 
 
