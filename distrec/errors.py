@@ -12,6 +12,10 @@ class InputError(CollectiveError, ValueError):
     """Something the user gave cannot be used. The message says what, where, and what to do."""
 
 
+class DamagedFile(InputError):
+    """A file's contents are at fault, so that no key of a job could make it usable."""
+
+
 class KernelError(CollectiveError, RuntimeError):
     """No compiled kernel gives right results on this processor."""
 
@@ -41,6 +45,7 @@ class Status(enum.IntEnum):
     CRASHED = 1
     BAD_INPUT = 2
     NOT_CONVERGED = 3
+    SKIPPED = 4
     STORAGE_FAILED = 74
     PAUSED = 75
     INTERRUPTED = 130

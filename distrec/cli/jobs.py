@@ -58,6 +58,7 @@ def _plan(comm: Communicator, args: argparse.Namespace) -> Status:
             Audit(comm, inputs, found, lambda: None).begin(Ledger(comm, inputs, found.inputs), found.count)
             facts.append(("done already", str(found.count)))
             facts += [("WARNING", text) for text in taint_warning(found.tainted)]
+            facts += [("skipped", reason) for reason in found.skipped.values()]
     except InputError as error:
         facts.append(("WARNING", str(error)))
     print_facts(facts)

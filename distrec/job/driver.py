@@ -1,5 +1,6 @@
 """Running a job: each source for each matrix in turn, from wherever the last run stopped."""
 
+import functools
 import time
 import warnings
 from pathlib import Path
@@ -61,6 +62,9 @@ class _Run:
         self._found = self._first = self._next = 0
         # What is wrong with earlier results, and what this run has warned of.
         self._cautions, self._warnings = list[str](), list[str]()
+        # The lines of skipped problems wait for the next result, as only a job that can run may change the directory.
+        self._waiting: list[directory.Row] = []
+        self._has_started = self._has_begun = False
         self._faults: dict[str, None] = {}
         self._described: object = None  # what run.json was last written for
 
@@ -76,7 +80,7 @@ class _Run:
         audit.begin(self._ledger, found.count - found.count % inputs.source_count * self._task.reads_vectors)
         if self._found < inputs.problem_count:
             self._first = self._next = self._checkpoints.starting_point(self._comm, self._found)
-            self._solve_remaining()
+            self._solve_remaining(found)
         audit.finish(self._progress.say)
         if self._found == inputs.problem_count:
             self._progress.say("Nothing is left to do. --overwrite solves the job again.")
@@ -84,21 +88,23 @@ class _Run:
     def conclude(self, paused_by: str | None) -> Status:
         self._progress.close()
         self._comm.on_root(self._write_summaries)
-        failed = self._comm.on_root(lambda: sum(row["converged"] is False for row in self._directory.rows))
-        say, done, total = self._progress.say, max(self._next, self._found), self._inputs.problem_count
+        done, skipped, new, failed, cautions = self._comm.on_root(self._tally)
+        say, total = self._progress.say, self._inputs.problem_count
         self._warn()
-        for text in self._comm.on_root(lambda: doubts.overall(self._directory.rows)):
+        for text in cautions:
             say(f"WARNING: {text}")
         if paused_by:
             say(f"Paused by {paused_by} after {done} of {total} problems. {self._alarm.advice}")
             return Status.PAUSED
-        if done > self._found:
+        if new:
             say(
-                f"Solved {done - self._found} in {time.monotonic() - self._start:.1f} s, of which checkpoints took "
+                f"Solved {new} in {time.monotonic() - self._start:.1f} s, of which checkpoints took "
                 f"{self._checkpoints.seconds:.2f} s. Peak memory on rank 0: {spell_bytes(peak_resident())}."
             )
-        say(f"{failed} of {total} problems MISSED rtol. " * bool(failed) + f"Results: {self._inputs.directory}")
-        return Status.NOT_CONVERGED if failed else Status.DONE
+        faults = {"MISSED rtol": failed, "were SKIPPED": skipped}
+        verdict = "".join(f"{count} of {total} problems {fault}. " for fault, count in faults.items() if count)
+        say(f"{verdict}Results: {self._inputs.directory}")
+        return Status.NOT_CONVERGED if failed else Status.SKIPPED if skipped else Status.DONE
 
     def close(self) -> None:
         self._progress.close()
@@ -109,18 +115,31 @@ class _Run:
         self._directory = directory.Directory(self._inputs, self._overwrite)
         return self._directory.found
 
-    def _solve_remaining(self) -> None:
+    def _tally(self) -> tuple[int, int, int, int, list[str]]:
+        """The problems that are done, were skipped, were solved by this run and missed rtol; and their warnings."""
+        rows = self._directory.rows
+        results = directory.solved(rows)
+        new, failed = (
+            sum(row["index"] >= self._found for row in results),
+            sum(row["converged"] is False for row in results),
+        )
+        return len(rows), len(rows) - len(results), new, failed, directory.skip_warnings(rows) + doubts.overall(results)
+
+    def _solve_remaining(self, found: directory.Finished) -> None:
         inputs = self._inputs
         self._announce()
         self._watch.poll()
         self._comm.heartbeat = self._watch.beat
         first = self._next // inputs.source_count
-        for matrix in problems.matrices(self._comm, inputs, first, self._ledger, self._progress.say):
+        for matrix in problems.matrices(self._comm, inputs, first, found, self._ledger, self._progress.say):
+            if isinstance(matrix, problems.Skipped):
+                self._skip(matrix)
+                continue
             A = matrix.operator
             try:
                 self._solve_each_source(matrix)
             except Paused:
-                if self._next > self._first:
+                if self._has_started and self._next > self._first:
                     self._checkpoints.save_in_time(A, self._next, self._watch.seconds_left)
                 A.close()
                 raise
@@ -128,6 +147,28 @@ class _Run:
             self._checkpoints.matrix_changed()
             A.close()
             del matrix, A  # before the next is made
+        if self._waiting:
+            if not self._comm.on_root(lambda: self._has_begun or bool(directory.solved(self._directory.rows))):
+                raise InputError(f"every gauge file is damaged. The last: {self._waiting[-1]['reason']}")
+            self._begin()
+            self._comm.on_root(lambda: self._directory.describe_inputs(self._ledger.export()))
+            self._record_skipped()
+
+    def _skip(self, damaged: problems.Skipped) -> None:
+        self._progress.say(f"WARNING: {damaged.reason} It is skipped.")
+        self._waiting += damaged.rows(self._inputs, self._found)
+        self._next = (damaged.file + 1) * self._inputs.problems_per_file
+        self._watch.poll()
+
+    def _record_skipped(self) -> None:
+        for row in self._waiting:
+            self._comm.on_root(functools.partial(self._directory.append, row))
+        self._waiting = []
+
+    def _begin(self) -> None:
+        if not self._has_begun:
+            self._comm.on_root(lambda: self._directory.begin())
+            self._has_begun, self._alarm.overwrites = True, False
 
     def _announce(self) -> None:
         inputs, settings, count = self._inputs, self._job.solver, self._comm.size
@@ -149,19 +190,19 @@ class _Run:
         inputs, A = self._inputs, matrix.operator
         self._watch.poll()
         for number in range(self._next % inputs.source_count, inputs.source_count):
-            if self._next == self._first:
+            if not self._has_started:
+                self._has_started = True
                 if self._first:
                     self._checkpoints.restore(A, same_matrix=number > 0)
                 self._progress.start(inputs.problem_count, self._found)
             self._progress.next_problem()
             self._ledger.note_use("sources", number)
             result = self._solve(matrix, number)
-            if self._next == self._found:
-                # Only now is it certain that the job can run, so only now may --overwrite remove anything.
-                self._comm.on_root(lambda: self._directory.begin())
-                self._alarm.overwrites = False
             if self._next >= self._found:
+                # Only now is it certain that the job can run, so only now may --overwrite remove anything.
+                self._begin()
                 self._describe(A)
+                self._record_skipped()
                 self._record(matrix, number, result)
             self._next += 1
             if self._next < inputs.problem_count:
@@ -216,5 +257,7 @@ class _Run:
     def _write_summaries(self) -> None:
         if self._task.reads_vectors and not self._job.output.vectors:
             self._directory.drop_vectors_of_finished_matrices()
-        for name, text in self._task.summaries(self._directory.rows, self._cautions).items():
+        rows = self._directory.rows
+        cautions = self._cautions + directory.skip_warnings(rows)
+        for name, text in self._task.summaries(directory.solved(rows), cautions).items():
             files.write_text(self._inputs.directory / name, text)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from distrec.comm.decomposition import spell
-from distrec.errors import InputError, Mistakes
+from distrec.errors import DamagedFile, InputError, Mistakes
 from distrec.job.globs import Globs
 from distrec.job.source_files import SourceFile, inspect
 from distrec.job.spec import Job, read_job
@@ -25,6 +25,7 @@ from distrec.validation import is_path
 
 # A matrix has to be read whole to be checked. After so many seconds, a run leaves the rest until their turn.
 _MATRIX_SECONDS = 2.0
+HOW_TO_SKIP = "To go on without it, set `skip_damaged = true` in [run]."
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Inputs:
     source_files : tuple of (SourceFile, int)
         Each source's file, and its place there.
     notes : tuple of str
-        Which of a glob's matches were passed over.
+        Which of a glob's matches were passed over, and which gauge files show damage in their headers.
     direction_first : set of Path
         The gauge files that are arrays with the direction as their first axis.
     """
@@ -107,6 +108,10 @@ class Inputs:
         return [text for text in (self.job.sources.caution, WALL_CAUTION if from_wall else None) if text]
 
     @property
+    def problems_per_file(self) -> int:
+        return self.matrices_per_file * self.source_count
+
+    @property
     def problem_count(self) -> int:
         return self.matrix_count * self.source_count
 
@@ -129,11 +134,15 @@ def survey(path: Path, *, thorough: bool = False) -> Inputs:
 
     shapes: dict[tuple[int, ...], Path] = {}
     real, entries = operator.kind != "wilson", 2.0 * len(operator.shape) + 1
-    direction_first = set()
+    direction_first, damage = set(), list[str]()
     for file in dict.fromkeys(matrix_files):
         with mistakes:
             if operator.kind == "wilson":
-                reading = detect.describe(file, operator)[0]
+                try:
+                    reading = detect.describe(file, operator)[0]
+                except DamagedFile as error:
+                    damage.append(str(error))
+                    continue
                 lattice = [n * times for n, times in zip(reading.lattice, operator.tile, strict=True)]
                 shapes.setdefault((*lattice[::-1], 4, 3), file)
                 if reading.direction_first:
@@ -142,6 +151,11 @@ def survey(path: Path, *, thorough: bool = False) -> Inputs:
                 A = read_matrix(file, operator.variable, operator.scalars)
                 shapes.setdefault(A.shape[:1], file)
                 real, entries = real and A.dtype.kind != "c", max(entries, A.nnz / A.shape[0])
+    for text in damage:
+        if job.run.skip_damaged and shapes:
+            globs.notes.append(f"{text} It will be skipped.")
+        else:
+            mistakes.add(f"{text} {HOW_TO_SKIP}" if shapes else text)
     if len(shapes) > 1:
         sizes = ", but ".join(f"{file} has size {spell(shape[3::-1])}" for shape, file in list(shapes.items())[:2])
         mistakes.add(f"{key}: all files of a job must have one size. {sizes}.")

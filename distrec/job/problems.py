@@ -9,10 +9,11 @@ from typing import Any
 from distrec.arrays import Array
 from distrec.comm.communicator import Communicator
 from distrec.comm.decomposition import Decomposition
-from distrec.errors import InputError
-from distrec.job.inputs import Inputs
+from distrec.errors import DamagedFile, InputError
+from distrec.job.inputs import HOW_TO_SKIP, Inputs
 from distrec.job.source_files import InFiles
 from distrec.job.spec import OperatorSpec
+from distrec.job.stored.directory import Finished
 from distrec.job.stored.ledger import Ledger
 from distrec.lattice.dirac.critical import critical_kappa
 from distrec.lattice.dirac.parameters import spell_mu
@@ -48,7 +49,27 @@ class Matrix:
         )
 
 
-def matrices(comm: Communicator, inputs: Inputs, first: int, ledger: Ledger, say: Say) -> Iterator[Matrix]:
+@dataclass(frozen=True)
+class Skipped:
+    """A damaged gauge file, in the place of all its matrices."""
+
+    file: int
+    reason: str
+
+    def rows(self, inputs: Inputs, first: int) -> list[dict[str, Any]]:
+        """The lines of its problems from `first` on. They keep the numbers of all later ones as they are."""
+        rows, size, mus = [], inputs.problems_per_file, inputs.job.operator.mus
+        for index in range(max(first, self.file * size), (self.file + 1) * size):
+            matrix, source = divmod(index, inputs.source_count)
+            mu, path = mus[matrix % len(mus)], str(inputs.matrix_files[self.file])
+            place = {"index": index, "matrix": matrix, "source": source, "file": path, "mu": [mu.real, mu.imag]}
+            rows.append(place | {"converged": False, "skipped": True, "reason": self.reason})
+        return rows
+
+
+def matrices(
+    comm: Communicator, inputs: Inputs, first: int, found: Finished, ledger: Ledger, say: Say
+) -> Iterator[Matrix | Skipped]:
     """The matrices from number `first` on, each made when it is asked for. The caller closes them. Collective."""
     spec, per_file = inputs.job.operator, inputs.matrices_per_file
     if spec.kind == "laplace":
@@ -56,8 +77,19 @@ def matrices(comm: Communicator, inputs: Inputs, first: int, ledger: Ledger, say
     for i in range(first // per_file, len(inputs.matrix_files)):
         if spec.kind == "matrix":
             yield _general_matrix(comm, inputs, i, ledger)
+        elif i in found.skipped:
+            yield Skipped(i, found.skipped[i])
         else:
-            yield from _wilson_matrices(comm, inputs, i, first, ledger, say)
+            try:
+                yield from _wilson_matrices(comm, inputs, i, first, ledger, say)
+                continue
+            except DamagedFile as error:
+                reason = str(error)
+            # A file that has results was sound once, and a matrix is either solved or skipped as a whole.
+            may_skip = len(inputs.matrix_files) > 1 and found.count <= i * inputs.problems_per_file
+            if not (may_skip and inputs.job.run.skip_damaged):
+                raise InputError(f"{reason} {HOW_TO_SKIP}" if may_skip else reason)
+            yield Skipped(i, reason)
 
 
 def _general_matrix(comm: Communicator, inputs: Inputs, file: int, ledger: Ledger) -> Matrix:

@@ -59,7 +59,7 @@ class Progress:
         self._full_cost = self._full_cost or row["matvecs"]
         gauge = "#" * min(round(_GAUGE_WIDTH * row["matvecs"] / max(self._full_cost, 1)), _GAUGE_WIDTH + 8)
         if self._bar is not None:
-            self._bar.update()
+            self._bar.update(row["index"] + 1 - self._bar.n)
         place = f"{row['index'] + 1}/{self._total}"
         self.say(
             f"{place:>11} {row['steps']:6d} {row['error_estimate']:8.1e} "

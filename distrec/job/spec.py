@@ -197,6 +197,7 @@ class OutputSpec(Model):
 class RunSpec(Model):
     walltime: Duration | None = None
     grace: Duration = GRACE
+    skip_damaged: bool = False
 
 
 class Job(Model):
@@ -214,6 +215,8 @@ class Job(Model):
             raise ValueError(f'{function.name} needs an operator with kind = "wilson" and form = "Q"')
         if self.sources.needs_lattice and operator.kind != "wilson":
             raise ValueError(f'{self.sources.kind} sources need an operator with kind = "wilson"')
+        if self.run.skip_damaged and operator.kind != "wilson":
+            raise ValueError("run.skip_damaged has a meaning only for gauge files")
         if function.name == "modes" and self.sources.model_fields_set:
             raise ValueError("modes takes no [sources]")
         if self.output.propagator and function.name != "overlap-solve":

@@ -99,6 +99,25 @@ def test_open_boundary_is_kept(tmp_path):
         assert np.array_equal(read_gauge(saved(tmp_path, build.openqcd(opened))).links, opened)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("where", "phase", "cause"),
+    [
+        (np.s_[:, :, :, -1, 0], -1, r"phases: exp\(1 i pi\).* on 192 of the 384 x links\. .*`twist`"),
+        (np.s_[..., 3, :, :], np.exp(0.25j * np.pi), r"exp\(0.25 i pi\).* on 384 of the 384 t links.*imaginary `mu`"),
+        (np.s_[..., 1, :, :], np.exp(0.1j * np.arange(1, 3))[:, None, None], "varying ones on 384 of the 384 y links"),
+        (np.s_[3, 0, 0, 0, 2], -1, "is damaged"),
+        (np.s_[..., 3, :, :], 1.01j, "is damaged"),
+    ],
+)
+def test_phases_on_links_are_named_and_told_from_damage(where, phase, cause):
+    changed = U.copy()
+    changed[where] *= phase
+    with pytest.raises(InputError, match=cause) as caught:
+        read_gauge(changed)
+    assert ("damaged" in str(caught.value)) != ("phase" in str(caught.value))
+
+
 def test_wrong_xlf_plaquette_is_forgiven_only_with_a_checksum(tmp_path):
     with pytest.warns(GaugeFileWarning, match="plaquette"):
         read_gauge(saved(tmp_path, build.ildg(U, xlf_plaquette=0.1)))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import GAMMA, GAMMA5, SMALL, gaussian, global_error, grids, links, small_sign, times_gamma5
 
-from distrec import InputError, Overlap, WilsonOperator, read_gauge, sources
+from distrec import InputError, MeasurementWarning, Overlap, WilsonOperator, read_gauge, sources
 
 pytestmark = pytest.mark.mpi
 
@@ -119,6 +119,16 @@ def test_sources_are_the_same_in_every_split(comm):
     assert set(first.ravel()) == {1, -1}
     assert max(abs(first.mean()), abs((first * second).mean())) < 0.15
     assert np.array_equal(diluted, first * (np.arange(4) == 1).reshape(4, 1, 1, 1, 1, 1))
+
+
+def test_the_usual_gaussian_source_of_chroma_comes_with_a_warning():
+    Q = kernel(U=links((4, 4, 4, 2), 0))
+    with pytest.warns(MeasurementWarning, match="up to 5.4 times. 12 steps"):
+        b = sources(Q, "gaussian", width=2, steps=5)[0]
+    laplacian = sum(np.meshgrid(*[2 * np.cos(np.pi / 2 * np.arange(4)) - 2] * 3))
+    exact = np.multiply.outer([1, 0], np.fft.ifftn((1 + laplacian / 5) ** 5))
+    assert np.allclose(b[..., 0, 0], exact[Q.block.slices])
+    Q.close()
 
 
 def lime_records(data):

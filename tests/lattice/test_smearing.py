@@ -41,8 +41,8 @@ def plain_nhyp(U, alpha, mu, spared=()):
         both_staples(plain_nhyp(U, alpha, mu, (*spared, nu)), mu, plain_nhyp(U, alpha, nu, (*spared, mu)), nu)
         for nu in others
     )
-    left, _, right = np.linalg.svd((1 - weight) * U[..., mu, :, :] + weight / (2 * len(others)) * paths)
-    return left @ right
+    left, values, right = np.linalg.svd((1 - weight) * U[..., mu, :, :] + weight / (2 * len(others)) * paths)
+    return left * np.sign(values)[..., None, :] @ right
 
 
 @pytest.mark.mpi
@@ -55,6 +55,17 @@ def test_smearing_follows_the_papers_in_every_split(comm, roughness):
         gauge = read_gauge(U, grid=grid)
         assert np.abs(smear(gauge, **keys).links - exact[gauge.slices]).max() < 1e-11
         assert np.abs(gauge.links - U[gauge.slices]).max() < 1e-14
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore::distrec.GaugeFileWarning")
+def test_nhyp_leaves_an_open_boundary_open(comm):
+    U, alpha = links(LATTICE), KINDS[1]["alpha"]
+    U[-1, ..., 3, :, :] = 0
+    exact = np.stack([plain_nhyp(U, alpha, mu) for mu in range(4)], axis=4)
+    gauge = read_gauge(U, directions="last")
+    assert not exact[-1, ..., 3, :, :].any()
+    assert np.abs(smear(gauge, **KINDS[1]).links - exact[gauge.slices]).max() < 1e-11
 
 
 def test_projection_of_unitary_and_nearly_singular_matrices():

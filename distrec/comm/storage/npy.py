@@ -16,7 +16,7 @@ from distrec.comm.communicator import Communicator
 from distrec.comm.layout import Layout
 from distrec.comm.region import Region, row_range
 from distrec.comm.storage import checksum, files
-from distrec.errors import InputError
+from distrec.errors import DamagedFile, InputError
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,16 @@ def read_header(path: Path) -> Header:
             shape, fortran_order, dtype = read(file)
             header = Header(path, shape, fortran_order, dtype, file.tell())
         except (ValueError, SyntaxError, TypeError, tokenize.TokenError):
-            raise InputError(f"{path} is not a .npy file, as numpy.save writes them.") from None
+            raise DamagedFile(f"{path} is not a .npy file, as numpy.save writes them.") from None
     if header.dtype.kind not in "biufc":
         raise InputError(f"{path} holds {header.dtype}, not numbers.")
     size, needed = path.stat().st_size, header.offset + math.prod(header.shape) * header.dtype.itemsize
     if size < needed:
-        raise InputError(f"{path} is truncated: it has {size} bytes and should have {needed}.")
+        raise DamagedFile(f"{path} is truncated: it has {size} bytes and should have {needed}.")
     if size > needed:
-        raise InputError(f"{path} has {size - needed} bytes after its array. Stack several arrays, and save them once.")
+        raise DamagedFile(
+            f"{path} has {size - needed} bytes after its array. Stack several arrays, and save them once."
+        )
     return header
 
 

@@ -1,6 +1,6 @@
 """The pion correlator of a propagator from a point source."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,16 +29,15 @@ def relative_errors(rows: Sequence[dict[str, Any]]) -> list[Any]:
     return [row.get("correlator_accuracy", {}).get("error", 0) for row in rows[COLUMNS - 1 :: COLUMNS]]
 
 
-def table(rows: Sequence[dict[str, Any]], cautions: Sequence[str]) -> str:
-    """The text of correlator.txt."""
+def table(rows: Sequence[dict[str, Any]], cautions: Sequence[str], names: Mapping[int, str]) -> str:
+    """The text of correlator.txt, with a name for each matrix."""
     C = correlators(rows)
     lines = ["# pion correlator C(t) = sum over x, spins and colours of |S(x, t0 + t)|^2"]
     lines += [f"# WARNING: {text}" for text in (*cautions, *doubts.each(rows))]
     if failed := sorted({row["matrix"] for row in rows if row["converged"] is False}):
         lines.append(f"# NOT CONVERGED: some solves for the fields {failed} missed rtol")
-    lines += [
-        f"# field{i}: {row['file']!r}" for i, row in enumerate(rows[: len(C) * COLUMNS : COLUMNS]) if "file" in row
-    ]
-    lines.append("# t " + " ".join(f"C_field{i}" for i in range(len(C))))
+    matrices = [row["matrix"] for row in rows[COLUMNS - 1 :: COLUMNS]]
+    lines += [f"# field{i}: {names[i]}" for i in matrices]
+    lines.append("# t " + " ".join(f"C_field{i}" for i in matrices))
     lines += [f"{t} " + " ".join(f"{value:.15e}" for value in values) for t, values in enumerate(C.T)]
     return "\n".join(lines) + "\n"

@@ -1,6 +1,6 @@
 """The meson correlators of a job: their table, and their means and effective masses over its fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ from distrec.lattice.quarks.propagator import CHANNELS
 Row = dict[str, Any]
 
 
-def table(rows: Sequence[Row], cautions: Sequence[str]) -> str:
-    """The text of mesons.txt."""
+def table(rows: Sequence[Row], cautions: Sequence[str], names: Mapping[int, str]) -> str:
+    """The text of mesons.txt, with a name for each matrix."""
     lines = ["# C(t) = sum over space of Re Tr[S* Gamma5 G S G* Gamma5], with t counted from the source"]
     lines += [f"# WARNING: {text}" for text in (*cautions, *doubts.each(rows))]
     if failed := sorted({row["matrix"] for row in rows if row["converged"] is False}):
         lines.append(f"# NOT CONVERGED: some solves for the matrices {failed} missed rtol")
+    lines += [f"# matrix {row['matrix']}: {names[row['matrix']]}" for row in rows if "mesons" in row]
     lines.append("# matrix mass t " + " ".join(CHANNELS))
     for row in rows:
         for entry in row.get("mesons", ()):

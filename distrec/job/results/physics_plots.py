@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from distrec.arrays import Array
 from distrec.job.results import correlator, mesons
 from distrec.job.stored.directory import Row
+from distrec.lattice.dirac.parameters import spell_mu
 from distrec.lattice.quarks.accuracy import LIMIT
 from distrec.lattice.quarks.propagator import CHANNELS
 
@@ -18,6 +19,17 @@ _CROSSES = f" At the red crosses, the error of the solver may exceed {LIMIT:.0%}
 
 def of(rows: Sequence[Row]) -> Iterator[tuple[str, Callable[[Any], None]]]:
     """The captions of those that a job's lines allow, each with a function that draws it on some axes."""
+    by_mu: dict[complex, list[Row]] = {}
+    for row in rows:
+        # Lines from releases have no mu. They come from jobs with a single one, which any later line has.
+        re, im = row.get("mu") or rows[-1].get("mu") or (0, 0)
+        by_mu.setdefault(complex(re, im), []).append(row)
+    for mu, lines in by_mu.items():
+        for caption, draw in _at_one_mu(lines):
+            yield f"At mu = {spell_mu(mu)}. " * (len(by_mu) > 1) + caption, draw
+
+
+def _at_one_mu(rows: Sequence[Row]) -> Iterator[tuple[str, Callable[[Any], None]]]:
     if (C := correlator.correlators(rows)).size:
         doubtful = np.array([np.broadcast_to(error, C.shape[1]) > LIMIT for error in correlator.relative_errors(rows)])
         yield "The pion correlator." + _CROSSES * bool(doubtful.any()), partial(_each_field, C, doubtful)

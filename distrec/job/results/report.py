@@ -36,12 +36,12 @@ def write_report(folder: Path, page: Path | None = None) -> tuple[Path, list[str
     if not (folder / directory.RUN).is_file():
         raise InputError(f"{folder} is not the output directory of a job: it has no {directory.RUN}.")
     run, (rows, _) = directory.read_run(folder), directory.read_rows(folder)
-    if not rows:
+    if not (results := directory.solved(rows)):
         raise InputError(f"{folder} has no finished problem yet.")
     try:
         cautions = [*directory.taint_warning(directory.tainted_results(run, rows)), *run.get("warnings", ())]
-        cautions += doubts.overall(rows)
-        text = _page(run, rows, cautions)
+        cautions += directory.skip_warnings(rows) + doubts.overall(results)
+        text = _page(run, results, cautions)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{folder} is damaged: its results lack or misstate {error}.") from None
     page = page or folder / directory.REPORT
@@ -83,6 +83,7 @@ def _page(run: dict[str, Any], rows: list[Row], cautions: list[str]) -> str:
         "error_estimate",
         "reason",
     )
+    columns += tuple(key for key in ("file", "mu") if all(key in row for row in rows))
     columns += ("topological_charge",) * ("topological_charge" in rows[0])
     missed = [row["converged"] is False for row in rows]
     problems = _table(columns, ([row[key] for key in columns] for row in rows), missed)

@@ -36,7 +36,7 @@ _INCIDENTAL = {
     "sources": {"path"},
     "solver": {"memory"},
     "output": {"directory"},
-    "run": {"walltime", "grace"},
+    "run": {"walltime", "grace", "skip_damaged"},
 }
 
 Row = dict[str, Any]
@@ -74,6 +74,20 @@ def read_rows(folder: Path) -> tuple[list[Row], int]:
     return rows, sum(map(len, lines)) + len(lines)
 
 
+def solved(rows: list[Row]) -> list[Row]:
+    """The lines that are results. The others only hold the places of a damaged gauge file's problems."""
+    return [row for row in rows if not row.get("skipped")]
+
+
+def skip_warnings(rows: list[Row]) -> list[str]:
+    """A sentence for each file that was skipped."""
+    matrices: dict[str, set[int]] = {}
+    for row in rows:
+        if row.get("skipped"):
+            matrices.setdefault(row["reason"], set()).add(row["matrix"])
+    return [f"the matrices {sorted(numbers)} were skipped: {reason}" for reason, numbers in matrices.items()]
+
+
 def tainted_results(run: dict[str, Any], rows: list[Row]) -> int:
     """How many of the first results may come from the faulty AVX-512 halo of distrec 0.1.0.
 
@@ -109,12 +123,15 @@ class Finished:
         The problems whose vectors are stored, and the checksums of those. Format 1 has none.
     inputs : dict
         What run.json has on the inputs of those problems.
+    skipped : dict
+        The reasons for which gauge files were skipped, by their places among the job's.
     """
 
     count: int = 0
     tainted: int = 0
     vectors: list[tuple[int, str | None]] = field(default_factory=list)
     inputs: Stored = field(default_factory=dict)
+    skipped: dict[int, str] = field(default_factory=dict)
 
 
 class Directory:
@@ -150,6 +167,11 @@ class Directory:
         sizes |= {"lattice": inputs.lattice} if inputs.job.operator.kind == "wilson" else {}
         run = {"format": FORMAT, "job": inputs.job.filled_in(), **sizes, **facts, "tainted": self.found.tainted}
         files.write_text(self.path / RUN, json.dumps(run, indent=2) + "\n")
+
+    def describe_inputs(self, stored: Stored) -> None:
+        """Write run.json with what it says already of the latest run that solved anything."""
+        run, kept = read_run(self.path), ("versions", "ranks", "grid", "simd", "blas_threads", "warnings")
+        self.describe({"inputs": stored} | {key: run[key] for key in kept if key in run})
 
     def append(self, row: Row) -> None:
         """Add a problem's line, which is what makes it done."""
@@ -206,7 +228,7 @@ def _progress(inputs: Inputs) -> tuple[Finished, list[Row], int]:
 def _finished(inputs: Inputs, run: dict[str, Any], rows: list[Row], names: set[str]) -> Finished:
     """Matrices that no result has used yet may come, go or change."""
     folder, done = inputs.directory, len(rows)
-    files_used = -(-done // (inputs.source_count * inputs.matrices_per_file))
+    files_used = -(-done // inputs.problems_per_file)
     try:
         # Read as a job file again, an older release's job gains the defaults of any newer keys.
         differences = _differences(validate(Job, run["job"], str(folder / RUN)), inputs.job)
@@ -216,6 +238,10 @@ def _finished(inputs: Inputs, run: dict[str, Any], rows: list[Row], names: set[s
         differences += ["its number of matrices"] * (len(inputs.matrix_files) < len(stored["matrices"]))
         differences += ["its number of sources"] * (len(inputs.source_files) != len(run["inputs"]["sources"]))
         tainted = tainted_results(run, rows)
+        skipped = {row["index"] // inputs.problems_per_file: row["reason"] for row in rows if row.get("skipped")}
+        for i, (entry, path) in enumerate(zip(stored["matrices"], inputs.matrix_files, strict=False)):
+            # No result depends on it, so it may be mended. Another file in its place would be skipped unseen.
+            entry["may_change"] = i in skipped and Path(entry["path"]).name == path.name
     except (KeyError, TypeError):
         raise InputError(f"{folder / RUN} is damaged.") from None
     if differences:
@@ -223,11 +249,11 @@ def _finished(inputs: Inputs, run: dict[str, Any], rows: list[Row], names: set[s
     for path in inputs.direction_first & set(inputs.matrix_files[: files_used * (run["format"] < 3)]):
         raise InputError(f"{folder} holds wrong results: an earlier distrec read the links of {path} in a wrong order.")
     present_matrix = rows[done - done % inputs.source_count :]
-    with_vectors = rows if inputs.job.output.vectors else [row for row in present_matrix if "checksum" in row]
+    with_vectors = solved(rows) if inputs.job.output.vectors else [row for row in present_matrix if "checksum" in row]
     for row in with_vectors:
         if (name := vector_name(row["index"])) not in names:
             raise InputError(f"{folder} lacks {name}, which {RESULTS} lists as done.")
-    return Finished(done, tainted, [(row["index"], row.get("checksum")) for row in with_vectors], stored)
+    return Finished(done, tainted, [(row["index"], row.get("checksum")) for row in with_vectors], stored, skipped)
 
 
 def _differences(earlier: Job, job: Job) -> list[str]:

@@ -41,6 +41,8 @@ class _Entry:
         What the file system said of the file when `checksum` was last found to hold.
     is_settled : bool
         Whether the file was old enough then for a later run to rely on that stamp.
+    may_change : bool
+        Whether it is a gauge file that was skipped.
     """
 
     path: Path
@@ -50,6 +52,7 @@ class _Entry:
     checksum: str | None = None
     stamp: str | None = None
     is_settled: bool = True
+    may_change: bool = False
 
 
 class Ledger:
@@ -77,10 +80,12 @@ class Ledger:
         for group, earlier in stored.items():
             for entry, facts in zip(self._entries[group], earlier, strict=False):
                 entry.checksum, entry.stamp = facts["checksum"], facts.get("stamp")
+                entry.may_change = facts.get("may_change", False)
 
     def first_change(self, poll: Callable[[], None]) -> Path | None:
         """The first input with results that now has other contents. `poll` is called after each that took long."""
         used = [entry for group, entries in self._entries.items() for entry in entries[: self._used[group]]]
+        used = [entry for entry in used if not entry.may_change]
         stamps, start = self._stamps(used), time.monotonic()
         for entry in used:
             revision = self.revision

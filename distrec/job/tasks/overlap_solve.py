@@ -16,6 +16,7 @@ from distrec.job.results import correlator, doubts, mesons
 from distrec.job.stored import directory
 from distrec.job.tasks.base import Row, Task
 from distrec.krylov.result import Result
+from distrec.lattice.dirac.parameters import spell_mu
 from distrec.lattice.quarks.assembly import Assembly
 from distrec.lattice.quarks.origin import Origin
 from distrec.lattice.quarks.propagator import SUFFIXES, TO_DEGRAND_ROSSI, Propagator
@@ -59,9 +60,11 @@ class OverlapSolveTask(Task):
     def summaries(self, rows: Sequence[Row], cautions: Sequence[str]) -> dict[str, str]:
         if len(rows) < COLUMNS:
             return {}
+        mus = self.job.operator.mus
+        names = {row["matrix"]: f"{row.get('file')!r}, mu = {spell_mu(mus[row['matrix'] % len(mus)])}" for row in rows}
         if self._has_mesons:
-            return {directory.MESONS: mesons.table(rows, cautions)}
-        return {directory.CORRELATOR: correlator.table(rows, cautions)} if self._has_correlator else {}
+            return {directory.MESONS: mesons.table(rows, cautions, names)}
+        return {directory.CORRELATOR: correlator.table(rows, cautions, names)} if self._has_correlator else {}
 
     def _finish(self, matrix: Matrix, i: int, converged: bool) -> Row:
         """Write any file of mass number i, and return its mesons."""

@@ -15,7 +15,7 @@ from distrec.comm.decomposition import DIRECTIONS, Decomposition
 from distrec.comm.launch import limit_blas_threads, shares_node, world
 from distrec.comm.layout import Layout
 from distrec.comm.storage import files, npy
-from distrec.errors import GaugeFileWarning, InputError
+from distrec.errors import DamagedFile, GaugeFileWarning, InputError
 from distrec.lattice.gauge import verify
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.formats import array, checksums, detect, milc, openqcd
@@ -111,12 +111,12 @@ def load(comm: Communicator, path: Path, hints: Hints, grid: Sequence[int] | Non
         try:
             passed.append(check_plaquette(read_links(Decomposition(comm, file.lattice, grid), file)))
         except InputError as error:
-            failures.append(str(error))
+            failures.append(error.with_traceback(None))
         # Only a field without curvature can give the right plaquette in two orders.
         if passed and passed[0].plaquette < 1 - _BINARY_TOLERANCE:
             break
     if not passed:
-        raise InputError(failures[0])
+        raise failures[0]
     first, last = passed[0].gauge, passed[-1].gauge
     if first is not last and not all(
         comm.gather(first.lattice == last.lattice and np.array_equal(first.links, last.links))
@@ -150,7 +150,7 @@ def read_links(block: Decomposition, file: Description) -> Loaded:
         mismatch = f"its links have the checksum {found}, but it stores {stated}"
         if file.doubtful != "checksum" or file.plaquette is None:
             nan = " Some entries are NaN or infinite." if verify.count_not_finite(gauge) else ""
-            raise InputError(f"{file.path} is damaged: {mismatch}.{nan}")
+            raise DamagedFile(f"{file.path} is damaged: {mismatch}.{nan}")
         notes.append(f"{mismatch}. Its writer is known to store a dummy, so only SU(3) and the plaquette vouch for it")
     with np.errstate(all="ignore"):
         link_trace = block.comm.agree(gauge.link_trace())
@@ -171,7 +171,7 @@ def check_plaquette(loaded: Loaded) -> Loaded:
         if stored is not None and not abs(measured - stored) < tolerance:
             mismatch = f"its {name} is {measured:.10f}, but it stores {stored:.10g}"
             if file.doubtful != name or not loaded.checksum_holds:
-                raise InputError(f"{file.path} is damaged: {mismatch}.")
+                raise DamagedFile(f"{file.path} is damaged: {mismatch}.")
             loaded.notes.append(f"{mismatch}. The checksum holds, so the stored value was ignored")
     if file.format == "ildg-bare":
         loaded.notes.append(

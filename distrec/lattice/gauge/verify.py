@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distrec.errors import InputError
+from distrec.errors import DamagedFile, InputError
 from distrec.lattice.gauge import su3
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.formats.links import batches
@@ -48,14 +48,14 @@ def verify_su3(gauge: GaugeField, name: str, *, rows: int = 3, strict: bool = Fa
         last[...] = 0
     if phases:
         raise InputError(
-            f"{name} has links in U(3), which carry U(1) phases: {phases}. distrec takes SU(3) links, and applies "
+            f"{name} is not an SU(3) gauge field, as its links carry U(1) phases: {phases}. distrec applies "
             "phases itself. Give the field without them, and set `twist` for a phase at a boundary, an imaginary `mu` "
             "for one on all time links, or `smear` for nHYP links."
         )
     if strays:
         if not_finite := count_not_finite(gauge):
-            raise InputError(f"{name} has NaN or infinite entries, in {not_finite} of its links.")
-        raise InputError(
+            raise DamagedFile(f"{name} has NaN or infinite entries, in {not_finite} of its links.")
+        raise DamagedFile(
             f"{name} is damaged or is not an SU(3) gauge field: {strays} of its {4 * block.global_volume} links "
             f"are further than {limit:.0e} from SU(3)."
         )

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 
 from distrec.comm.decomposition import spell
-from distrec.errors import InputError
+from distrec.errors import DamagedFile
 from distrec.validation import AnyCase, Count, Extents, Model
 
 
@@ -75,11 +75,11 @@ class Description:
     def ending_the_file(self) -> "Description":
         """This description, if the links fill the rest of the file exactly."""
         if min(self.lattice) < 1:
-            raise InputError(f"{self.path} is damaged: its header gives the extents {spell(self.lattice)}.")
+            raise DamagedFile(f"{self.path} is damaged: its header gives the extents {spell(self.lattice)}.")
         held = max(0, self.path.stat().st_size - self.offset)
         if held != self.link_bytes:
             cause = "truncated, has a damaged header," if held < self.link_bytes else "damaged"
-            raise InputError(
+            raise DamagedFile(
                 f"{self.path}: the header promises {self.link_bytes} bytes of SU(3) links for a "
                 f"{spell(self.lattice)} lattice, but the file holds {held}. It is {cause} or holds another gauge group."
             )

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from distrec.comm.decomposition import spell
 from distrec.comm.storage import transfer
-from distrec.errors import InputError
+from distrec.errors import DamagedFile, InputError
 from distrec.lattice.gauge.formats import array, lime, milc, nersc, openqcd
 from distrec.lattice.gauge.formats.description import Description, Hints
 
@@ -31,15 +31,11 @@ def describe(path: Path, hints: Hints) -> list[Description]:
         readings = [array.describe(path, hints)]
     elif openqcd.recognises(head):
         readings = openqcd.describe(path, hints)
+    elif head.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path} is compressed; unpack it first.")
     else:
-        what = (
-            "empty"
-            if not head
-            else "compressed; unpack it first"
-            if head.startswith(b"\x1f\x8b")
-            else ("not a gauge file in the NERSC, ILDG, SciDAC, MILC, openQCD, DDalphaAMG or NumPy format")
-        )
-        raise InputError(f"{path} is {what}.")
+        unknown = "not a gauge file in the NERSC, ILDG, SciDAC, MILC, openQCD, DDalphaAMG or NumPy format"
+        raise DamagedFile(f"{path} is {unknown if head else 'empty'}.")
     found = readings[0]
     if hints.format and _SAME_READER.get(hints.format, hints.format) != _SAME_READER.get(found.format, found.format):
         raise InputError(f"format = {hints.format!r}, but {path} is in the {found.format} format.")

@@ -14,7 +14,7 @@ from distrec._version import __version__
 from distrec.arrays import Array
 from distrec.comm.decomposition import Decomposition, spell
 from distrec.comm.storage import files
-from distrec.errors import InputError
+from distrec.errors import DamagedFile, InputError
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.formats import checksums
 from distrec.lattice.gauge.formats.description import Description, Hints
@@ -56,7 +56,7 @@ class Binary:
         except ValueError:
             values = ()
         if len(values) != count or min(values) < (1 if base == 10 else 0):
-            raise InputError(f"{self.path} is damaged: its {kind} record has no valid {', '.join(names)}.")
+            raise DamagedFile(f"{self.path} is damaged: its {kind} record has no valid {', '.join(names)}.")
         return values
 
     def checksum(self) -> tuple[int, ...]:
@@ -89,7 +89,7 @@ def recognises(head: bytes) -> bool:
 
 def describe(path: Path, hints: Hints) -> Description:
     if not (found := binaries(path)):
-        raise InputError(f"{path} is a LIME file without binary data. It is truncated, or holds no gauge field.")
+        raise DamagedFile(f"{path} is a LIME file without binary data. It is truncated, or holds no gauge field.")
     if hints.record and hints.record > len(found):
         raise InputError(f"record = {hints.record}, but {path} has {len(found)} binary records.")
     fields, errors = {}, []
@@ -116,13 +116,13 @@ def _records(path: Path) -> Iterator[_Record]:
             file.seek(offset)
             head = file.read(_HEAD.size)
             if len(head) < _HEAD.size:
-                raise InputError(f"{path} is truncated inside the head of the LIME record at byte {offset}.")
+                raise DamagedFile(f"{path} is truncated inside the head of the LIME record at byte {offset}.")
             magic, _, _, length, name = _HEAD.unpack(head)
             if magic != _MAGIC:
-                raise InputError(f"{path} is damaged: no LIME record starts at byte {offset}, where one should.")
+                raise DamagedFile(f"{path} is damaged: no LIME record starts at byte {offset}, where one should.")
             kind, start = name.split(b"\0")[0].decode("latin-1"), offset + _HEAD.size
             if start + length > size:
-                raise InputError(
+                raise DamagedFile(
                     f"{path} is truncated: its record {kind!r} promises {length} bytes, and {size - start} follow."
                 )
             text = b"" if kind in _BINARY else file.read(min(length, _LONGEST_TEXT))

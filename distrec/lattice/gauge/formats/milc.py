@@ -10,7 +10,7 @@ import numpy as np
 from distrec.arrays import Array
 from distrec.comm.decomposition import Decomposition
 from distrec.comm.storage import transfer
-from distrec.errors import InputError
+from distrec.errors import DamagedFile, InputError
 from distrec.lattice.gauge.formats.checksums import Milc
 from distrec.lattice.gauge.formats.description import Description
 
@@ -28,7 +28,7 @@ def describe(path: Path) -> Description:
         head = file.read(_LIST_OFFSET)
         order = ">" if head.startswith(b"\0\0") else "<"
         if len(head) < _LIST_OFFSET:
-            raise InputError(f"{path} is truncated inside its MILC header.")
+            raise DamagedFile(f"{path} is truncated inside its MILC header.")
         magic, *lattice, listed = struct.unpack(f"{order}5i64xi", head)
         if magic != _MAGIC:
             raise InputError(f"{path} is in a MILC format older than version 5. Convert it with the MILC code.")
@@ -59,7 +59,7 @@ def listed_slabs(file: Description, block: Decomposition) -> Iterator[tuple[Arra
             mine = np.flatnonzero(wanted[local] == sites)
             places[local[mine]] = start + mine
         if places.min() < 0:
-            raise InputError(f"{file.path} is damaged: its list of sites lacks site {wanted[places.argmin()]}.")
+            raise DamagedFile(f"{file.path} is damaged: its list of sites lacks site {wanted[places.argmin()]}.")
     stored = np.memmap(file.path, file.dtype, "r", file.offset, (volume, *file.item_shape))
     for slab in places.reshape(block.shape):
         yield np.asarray(stored[slab]), slab

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from distrec.comm.storage import files
-from distrec.errors import InputError
+from distrec.errors import DamagedFile
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.formats import checksums
 from distrec.lattice.gauge.formats.description import Description
@@ -37,7 +37,7 @@ def describe(path: Path) -> Description:
         head = file.read(_LONGEST_HEADER)
     end = re.search(rb"^END_HEADER[ \t\r]*\n", head, re.MULTILINE)
     if not end:
-        raise InputError(f"{path}: the NERSC header has no END_HEADER line, so the file is truncated or damaged.")
+        raise DamagedFile(f"{path}: the NERSC header has no END_HEADER line, so the file is truncated or damaged.")
     pairs = (line.partition("=") for line in head[: end.start()].decode("latin-1").split("\n"))
     entries = {"FLOATING_POINT": "IEEE32BIG"} | {key.strip(): value.strip() for key, _, value in pairs if value.strip()}
 
@@ -46,7 +46,7 @@ def describe(path: Path) -> Description:
             return parse(entries[key])
         except (KeyError, ValueError):
             found = repr(entries[key][:40]) if key in entries else "missing"
-            raise InputError(f"{path}: the header's {key} is {found}; expected {expected}.") from None
+            raise DamagedFile(f"{path}: the header's {key} is {found}; expected {expected}.") from None
 
     def optional(key: str, parse: Callable[[str], T], expected: str) -> T | None:
         return entry(key, parse, expected) if key in entries else None
