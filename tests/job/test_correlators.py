@@ -10,7 +10,7 @@ from distrec import MeasurementWarning, Overlap, WilsonOperator, read_gauge
 
 pytestmark = pytest.mark.filterwarnings("error::distrec.MeasurementWarning")
 
-LONG, M, HEAVY = (2, 2, 2, 24), 1.2, 1.0
+LONG, M, HEAVY = (2, 2, 2, 20), 1.2, 1.2
 
 
 def free_pion(m, contact=False):

@@ -44,6 +44,13 @@ def test_stored_checksums_still_show_a_changed_source(tmp_path, capsys, name):
     assert "differs in the contents of" in capsys.readouterr().err
 
 
+def test_stored_lines_of_a_skipped_field_still_hold_its_place(tmp_path):
+    """A run that skipped its first field, and was paused after one of the second's two sources."""
+    folder = shutil.copytree(ROOT / "tests/data/format-3-skipped", tmp_path / "job")
+    assert (cli("report", folder / "paused"), cli("run", folder / "job.toml")) == (0, 4)
+    assert [row["converged"] for row in rows(folder / "paused")] == [False, False, True, True]
+
+
 def test_stored_modes_and_rough_space_still_serve(tmp_path, capsys):
     """A propagator that was paused after three of its sources."""
     folder = shutil.copytree(ROOT / "tests/data/format-2-lattice", tmp_path / "job")
