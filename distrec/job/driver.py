@@ -1,6 +1,5 @@
 """Running a job: each source for each matrix in turn, from wherever the last run stopped."""
 
-import functools
 import time
 import warnings
 from pathlib import Path
@@ -161,8 +160,12 @@ class _Run:
         self._watch.poll()
 
     def _record_skipped(self) -> None:
-        for row in self._waiting:
-            self._comm.on_root(functools.partial(self._directory.append, row))
+        def append() -> None:
+            for row in self._waiting:
+                self._directory.append(row)
+
+        if self._waiting:
+            self._comm.on_root(append)
         self._waiting = []
 
     def _begin(self) -> None:

@@ -23,7 +23,7 @@ def ensemble(folder, states, skip=True, **tables):
 @pytest.mark.parametrize("states", [("cut", "sound", "flipped"), ("sound", "flipped", "empty", "sound")])
 def test_the_other_fields_get_the_results_of_a_sound_ensemble(comm, folder, states):
     operator = {"mu": [0, 0.3], "perturb": {"delta": 0.01, "count": 2}}
-    tables, out = {"operator": operator, "sources": {"count": 1}}, folder / "out"
+    tables, out = {"operator": operator, "function": {"name": "exp", "t": 0.1}, "sources": {"count": 1}}, folder / "out"
     job = comm.on_root(lambda: ensemble(folder, ["sound"] * len(states), output={"directory": "whole"}, **tables))
     assert cli("run", job) == 0
     comm.on_root(lambda: ensemble(folder, states, **tables))
