@@ -51,13 +51,14 @@ def _run(comm: Communicator, args: argparse.Namespace) -> Status:
 
 def _plan(comm: Communicator, args: argparse.Namespace) -> Status:
     inputs = survey(args.job, thorough=True)
-    facts = plan.make(inputs, args.ranks).facts()
+    facts = plan.make(inputs, args.ranks).facts() + [("WARNING", text) for text in inputs.cautions]
     try:
         if inputs.directory.exists():
             found = find_progress(inputs)
             Audit(comm, inputs, found, lambda: None).begin(Ledger(comm, inputs, found.inputs), found.count)
             facts.append(("done already", str(found.count)))
             facts += [("WARNING", text) for text in taint_warning(found.tainted)]
+            facts += [("skipped", reason) for reason in found.skipped.values()]
     except InputError as error:
         facts.append(("WARNING", str(error)))
     print_facts(facts)

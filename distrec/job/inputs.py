@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from distrec.comm.decomposition import spell
-from distrec.errors import InputError, Mistakes
+from distrec.errors import DamagedFile, InputError, Mistakes
 from distrec.job.globs import Globs
 from distrec.job.source_files import SourceFile, inspect
 from distrec.job.spec import Job, read_job
 from distrec.lattice.gauge.formats import detect
+from distrec.lattice.quarks.origin import Place
+from distrec.lattice.quarks.source_spec import WALL_CAUTION
 from distrec.lattice.quarks.sources import COLUMNS
 from distrec.lattice.spectrum.result import check_count
 from distrec.matrices import containers
@@ -23,6 +25,7 @@ from distrec.validation import is_path
 
 # A matrix has to be read whole to be checked. After so many seconds, a run leaves the rest until their turn.
 _MATRIX_SECONDS = 2.0
+HOW_TO_SKIP = "To go on without it, set `skip_damaged = true` in [run]."
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Inputs:
     source_files : tuple of (SourceFile, int)
         Each source's file, and its place there.
     notes : tuple of str
-        Which of a glob's matches were passed over.
+        Which of a glob's matches were passed over, and which gauge files show damage in their headers.
     direction_first : set of Path
         The gauge files that are arrays with the direction as their first axis.
     """
@@ -79,6 +82,36 @@ class Inputs:
         return self.source_count == COLUMNS and (self.job.sources.has_columns or self.job.sources.kind == "file")
 
     @property
+    def makes_propagators(self) -> bool:
+        job = self.job
+        return (
+            job.function.name == "overlap-solve"
+            and self.has_columns
+            and bool(job.function.masses or job.output.propagator)
+        )
+
+    @property
+    def foreign_spins(self) -> set[bool]:
+        """For the sources in files: whether a source's number stands for a spin of DeGrand and Rossi, and not ours."""
+        return {bool(file.quarks and not file.quarks.has_columns) for file, _ in self.source_files}
+
+    @property
+    def place(self) -> Place:
+        """Where the sources are, as far as the job or their first file says."""
+        quarks = self.source_files[0][0].quarks if self.source_files else None
+        return (quarks and quarks.place) or Place.of(self.job.sources)
+
+    @property
+    def cautions(self) -> list[str]:
+        """What a run will warn of, whatever its results."""
+        from_wall = self.makes_propagators and self.job.function.masses and self.place.is_wall
+        return [text for text in (self.job.sources.caution, WALL_CAUTION if from_wall else None) if text]
+
+    @property
+    def problems_per_file(self) -> int:
+        return self.matrices_per_file * self.source_count
+
+    @property
     def problem_count(self) -> int:
         return self.matrix_count * self.source_count
 
@@ -101,11 +134,15 @@ def survey(path: Path, *, thorough: bool = False) -> Inputs:
 
     shapes: dict[tuple[int, ...], Path] = {}
     real, entries = operator.kind != "wilson", 2.0 * len(operator.shape) + 1
-    direction_first = set()
+    direction_first, damage = set(), list[str]()
     for file in dict.fromkeys(matrix_files):
         with mistakes:
             if operator.kind == "wilson":
-                reading = detect.describe(file, operator)[0]
+                try:
+                    reading = detect.describe(file, operator)[0]
+                except DamagedFile as error:
+                    damage.append(str(error))
+                    continue
                 lattice = [n * times for n, times in zip(reading.lattice, operator.tile, strict=True)]
                 shapes.setdefault((*lattice[::-1], 4, 3), file)
                 if reading.direction_first:
@@ -114,6 +151,11 @@ def survey(path: Path, *, thorough: bool = False) -> Inputs:
                 A = read_matrix(file, operator.variable, operator.scalars)
                 shapes.setdefault(A.shape[:1], file)
                 real, entries = real and A.dtype.kind != "c", max(entries, A.nnz / A.shape[0])
+    for text in damage:
+        if job.run.skip_damaged and shapes:
+            globs.notes.append(f"{text} It will be skipped.")
+        else:
+            mistakes.add(f"{text} {HOW_TO_SKIP}" if shapes else text)
     if len(shapes) > 1:
         sizes = ", but ".join(f"{file} has size {spell(shape[3::-1])}" for shape, file in list(shapes.items())[:2])
         mistakes.add(f"{key}: all files of a job must have one size. {sizes}.")
@@ -153,5 +195,7 @@ def _check_sources(inputs: Inputs, in_files: int) -> None:
         job.sources.check(inputs.lattice)
     if job.output.propagator and not inputs.has_columns:
         raise InputError('output.propagator needs 12 sources of the kind "point", "wall", "gaussian" or "file".')
+    if inputs.makes_propagators and len(inputs.foreign_spins) > 1:
+        raise InputError("sources.path: a propagator's 12 sources cannot be partly SciDAC spinors, and partly others.")
     if job.function.name == "modes":
         check_count(job.function.count, math.prod(inputs.shape), job.solver)
