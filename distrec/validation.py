@@ -6,6 +6,7 @@ import numbers
 import re
 import typing
 from collections.abc import Callable, Container, Mapping, Sequence
+from decimal import Decimal
 from typing import Annotated, Any, ClassVar, TypeGuard, TypeVar
 
 import numpy as np
@@ -110,7 +111,7 @@ def to_complex(value: Any) -> complex:
             number = complex(*map(float, value))
         elif isinstance(value, str):
             number = complex(value.replace(" ", "").replace("i", "j"))
-        elif isinstance(value, numbers.Complex) and not isinstance(value, bool):
+        elif isinstance(value, numbers.Complex | Decimal) and not isinstance(value, bool):
             number = complex(value)
         else:
             raise TypeError

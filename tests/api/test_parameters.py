@@ -52,6 +52,8 @@ def test_what_is_no_real_number_is_refused_and_does_no_harm(gauge, value):
         "grid": lambda: read_gauge(links(SMALL), grid=[1, 1, 1, value]),
         "steps": lambda: distrec.smear(gauge, "stout", rho=0.1, steps=value),
     }
+    if np.iscomplexobj(value):
+        assert doors.pop("mu")().mu == value
     for name, door in doors.items():
         with pytest.raises(InputError, match=name) as caught:
             door()

@@ -31,7 +31,7 @@ from distrec import (
     sources,
 )
 from distrec.krylov.solvers import SignSolver
-from distrec.lattice.dirac.tangent import Tangent
+from distrec.lattice.overlap.tangent import Tangent
 from distrec.lattice.quarks.traces import free_field
 
 TINY, TWIST = (2, 2, 1, 4), (1, 0.5, -0.3, 0.25)

@@ -18,11 +18,11 @@ from distrec.krylov.algebra import Vectors, dot, norm
 from distrec.krylov.result import ROUNDING_EXCEEDS
 from distrec.krylov.solvers import SignSolver
 from distrec.lattice.dirac.matrix import DiracMatrix
-from distrec.lattice.dirac.tangent import Tangent, halves
 from distrec.lattice.overlap import policy
 from distrec.lattice.overlap.budget import NestedBudget
 from distrec.lattice.overlap.masses import without_contact
 from distrec.lattice.overlap.solve import OverlapSolver, SolveResult
+from distrec.lattice.overlap.tangent import Tangent, halves
 
 
 @dataclass(frozen=True, eq=False)
