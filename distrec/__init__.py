@@ -1,27 +1,37 @@
 """Sequences of matrix-function actions f(A)b by Krylov subspace recycling.
 
-The names below are the public interface. The subpackages are internal and may change.
+Start with `apply` for one f(A)b, and with `RecycledFOM` for a sequence. For lattice QCD, `read_gauge` and
+`WilsonOperator` make the matrix, and `Overlap` solves with the overlap operator. `help()` has an example for each name.
+In a shell, `distrec example` lists the sample jobs.
+
+The names in `__all__` are the public interface. The subpackages are internal and may change.
 """
 
 import importlib
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from distrec._version import __version__
 
 __all__ = [
     "ConvergenceWarning",
+    "DensityResult",
     "Exp",
     "GaugeField",
     "GaugeFileWarning",
     "InputError",
     "KernelMassWarning",
     "MeasurementWarning",
+    "ModesResult",
     "Overlap",
     "Power",
     "Propagator",
     "RecycledFOM",
     "Result",
+    "SolveResult",
     "Stieltjes",
+    "Traces",
     "WilsonOperator",
     "__version__",
     "apply",
@@ -31,6 +41,14 @@ __all__ = [
     "smear",
     "sources",
 ]
+
+_FOLDER = Path(__file__).parent
+for _part in ("lattice/dirac/_stencil", "lattice/gauge/_su3", "comm/halo/_flags"):
+    if not any((_FOLDER / (_part + suffix)).exists() for suffix in EXTENSION_SUFFIXES):
+        raise ImportError(
+            f"Python found distrec in {_FOLDER}, where its C code has not been compiled. Run `pip install .` or "
+            f"`make setup` in {_FOLDER.parent}. If distrec is installed already, start Python in another directory."
+        )
 
 # Each name is imported when it is first used, so that a job can take signals before NumPy and SciPy load.
 _HOMES = {
@@ -46,7 +64,11 @@ _HOMES = {
     "lattice.gauge.field": ("GaugeField",),
     "lattice.gauge.load": ("read_gauge",),
     "lattice.gauge.smearing": ("smear",),
+    "lattice.overlap.density": ("DensityResult",),
+    "lattice.overlap.solve": ("SolveResult",),
     "lattice.quarks.propagator": ("Propagator",),
+    "lattice.quarks.traces": ("Traces",),
+    "lattice.spectrum.result": ("ModesResult",),
 }
 
 if TYPE_CHECKING:
@@ -62,7 +84,11 @@ if TYPE_CHECKING:
     from distrec.lattice.gauge.field import GaugeField
     from distrec.lattice.gauge.load import read_gauge
     from distrec.lattice.gauge.smearing import smear
+    from distrec.lattice.overlap.density import DensityResult
+    from distrec.lattice.overlap.solve import SolveResult
     from distrec.lattice.quarks.propagator import Propagator
+    from distrec.lattice.quarks.traces import Traces
+    from distrec.lattice.spectrum.result import ModesResult
 else:
 
     def __getattr__(name: str) -> Any:

@@ -9,7 +9,17 @@ class CollectiveError(Exception):
 
 
 class InputError(CollectiveError, ValueError):
-    """Something the user gave cannot be used. The message says what, where, and what to do."""
+    """Something the user gave cannot be used. The message says what, where, and what to do.
+
+    Examples
+    --------
+    >>> import distrec
+    >>> try:
+    ...     distrec.RecycledFOM("sign", rtoll=1e-8)
+    ... except distrec.InputError as error:
+    ...     print(error)
+    solver settings: rtoll is not a known key. Did you mean rtol?
+    """
 
 
 class DamagedFile(InputError):
@@ -25,19 +35,63 @@ class KernelWarning(RuntimeWarning):
 
 
 class ConvergenceWarning(UserWarning):
-    """A result missed its tolerance."""
+    """A result missed its tolerance.
+
+    Examples
+    --------
+    To make a missed tolerance an exception:
+
+    >>> import warnings, numpy as np, distrec
+    >>> with warnings.catch_warnings(action="error", category=distrec.ConvergenceWarning):
+    ...     distrec.apply("log", np.diag(np.arange(1.0, 100)), np.ones(99), max_steps=5)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    distrec.errors.ConvergenceWarning: ...not converged in 5 steps...
+    """
 
 
 class KernelMassWarning(UserWarning):
-    """An overlap operator was made of a kernel whose mass gives it no light quark, or more than one."""
+    """An overlap operator was made of a kernel whose mass gives it no light quark, or more than one.
+
+    Examples
+    --------
+    >>> import warnings, numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> Q = distrec.WilsonOperator(gauge, mass=1.4)  # -1.4 was meant
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     result = distrec.Overlap(rho=0.5).apply(Q, np.ones(Q.shape))
+    >>> caught[0].category.__name__
+    'KernelMassWarning'
+    """
 
 
 class GaugeFileWarning(UserWarning):
-    """A gauge file was loaded, but something was changed or could not be verified."""
+    """A gauge file was loaded, but something was changed or could not be verified.
+
+    Examples
+    --------
+    >>> import warnings, numpy as np, distrec
+    >>> links = np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1))
+    >>> links[-1, ..., 3, :, :] *= -1  # the antiperiodic sign, which is taken out
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     gauge = distrec.read_gauge(links)
+    >>> caught[0].category.__name__
+    'GaugeFileWarning'
+    """
 
 
 class MeasurementWarning(UserWarning):
-    """A source or a correlator is not what it may seem, although every solve may have converged."""
+    """A source or a correlator is not what it may seem, although every solve may have converged.
+
+    Examples
+    --------
+    >>> import warnings, numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> Q = distrec.WilsonOperator(gauge, mass=-1.0)
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     rough = distrec.sources(Q, "gaussian", width=2, steps=5)
+    >>> caught[0].category.__name__
+    'MeasurementWarning'
+    """
 
 
 class Status(enum.IntEnum):

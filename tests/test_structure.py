@@ -20,6 +20,7 @@ LAYERS = [
     "timing",
     "noise",
     "validation",
+    "signatures",
     "comm",
     "krylov",
     "matrices",

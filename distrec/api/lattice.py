@@ -3,11 +3,12 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from distrec.api.convert import checked_count, checked_kernel, warn_if_missed, warn_of_mass
+from distrec.api.keywords import SolverKeywords, SourceKeywords
 from distrec.arrays import Array
 from distrec.comm.launch import one_lapack_thread
 from distrec.comm.memory import default_budget, resident, spell_bytes
@@ -19,10 +20,12 @@ from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.quarks.source_spec import Sources, SourceSpec
 from distrec.lattice.spectrum import kernel, overlap, policy
 from distrec.lattice.spectrum.result import ModesResult, check_count
+from distrec.signatures import with_keywords_of
 from distrec.validation import validate
 
 
-def sources(Q: WilsonOperator, kind: str, **keys: Any) -> Sequence[Array]:
+@with_keywords_of(SourceSpec)
+def sources(Q: WilsonOperator, kind: str, **keys: Unpack[SourceKeywords]) -> Sequence[Array]:
     """Sources for a lattice operator, the same as a job's and the same on any number of ranks.
 
     Parameters
@@ -30,8 +33,19 @@ def sources(Q: WilsonOperator, kind: str, **keys: Any) -> Sequence[Array]:
     Q : WilsonOperator
         A Gaussian source is smeared with its links.
     kind : {"point", "wall", "gaussian", "z2", "random"}
-    **keys
-        Those of a job file's [sources] for this kind.
+        The first three have one source for each spin and colour. The others are noise.
+    count : int, optional
+        By default all 12, or 1 for noise.
+    seed : int, optional
+        For noise.
+    site : sequence of four ints, optional
+        The centre (x, y, z, t) of a point or a Gaussian.
+    t : int, optional
+        The time slice of a wall, by default 0, or of "z2" noise, which by default fills the lattice.
+    width : float, optional
+        That of a Gaussian, which on the free field falls like exp(-r^2/width^2).
+    steps : int, optional
+        The steps that smear a point into that Gaussian. It is smooth with 3 width^2.
 
     Returns
     -------
@@ -42,11 +56,20 @@ def sources(Q: WilsonOperator, kind: str, **keys: Any) -> Sequence[Array]:
     -----
     MeasurementWarning
         If a Gaussian source has too few steps for its width.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> Q = distrec.WilsonOperator(gauge, mass=-1.0)
+    >>> noise = distrec.sources(Q, "z2", count=3)
+    >>> len(noise), noise[0].shape
+    (3, (6, 2, 2, 2, 4, 3))
     """
     return Sources(source_spec(Q, kind, keys), Q)
 
 
-def source_spec(Q: WilsonOperator, kind: str, keys: dict[str, Any]) -> SourceSpec:
+def source_spec(Q: WilsonOperator, kind: str, keys: SourceKeywords) -> SourceSpec:
     spec = validate(SourceSpec, {"kind": kind, **keys}, "sources")
     if spec.kind == "file" or not isinstance(Q, WilsonOperator):
         raise InputError("sources needs a WilsonOperator, and makes no sources from files: use numpy.load.")
@@ -56,7 +79,8 @@ def source_spec(Q: WilsonOperator, kind: str, keys: dict[str, Any]) -> SourceSpe
     return spec
 
 
-def modes(Q: WilsonOperator, of: str = "kernel", count: int = 20, **settings: Any) -> ModesResult:
+@with_keywords_of(Settings)
+def modes(Q: WilsonOperator, of: str = "kernel", count: int = 20, **settings: Unpack[SolverKeywords]) -> ModesResult:
     """The eigenpairs nearest to 0, with every copy of a multiple eigenvalue. Collective.
 
     Parameters
@@ -67,13 +91,11 @@ def modes(Q: WilsonOperator, of: str = "kernel", count: int = 20, **settings: An
         Those of Q, or those of 1 + Gamma5 sign(Q).
     count : int, optional
     **settings
-        The keys of a job file's [solver]. `rtol` bounds each unit vector's residual.
+        The keywords of `RecycledFOM`. `rtol` bounds each unit vector's residual.
 
     Returns
     -------
-    Result
-        `x` has a first axis over the modes. The further fields are `eigenvalues` and `residuals`, and for the overlap
-        operator `chiralities` and `topological_charge`. The charge is None unless it is certain.
+    ModesResult
 
     Warns
     -----
@@ -81,6 +103,16 @@ def modes(Q: WilsonOperator, of: str = "kernel", count: int = 20, **settings: An
         If a residual missed `rtol`, or a mode may be missing.
     KernelMassWarning
         If the mass in Q is outside the range in which the overlap operator's zero modes give the charge.
+
+    Examples
+    --------
+    On the free field, the lowest eigenvalues of Q follow from the momenta:
+
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> Q = distrec.WilsonOperator(gauge, mass=-1.0)
+    >>> abs(distrec.modes(Q, count=2).eigenvalues).round(6)
+    array([1., 1.])
     """
     valid, account, of = validate(Settings, settings, "solver settings"), Account(), str(of).strip().lower()
     if of not in ("kernel", "overlap"):

@@ -3,11 +3,12 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from distrec.api.convert import as_vector, checked_count, checked_kernel, like, warn_if_missed, warn_of_mass
+from distrec.api.keywords import OverlapKeywords, SourceKeywords
 from distrec.api.lattice import source_spec
 from distrec.arrays import Array
 from distrec.comm import petsc
@@ -24,9 +25,10 @@ from distrec.lattice.quarks.accuracy import complaint
 from distrec.lattice.quarks.assembly import Assembly
 from distrec.lattice.quarks.origin import Origin
 from distrec.lattice.quarks.propagator import Propagator
-from distrec.lattice.quarks.source_spec import Sources
+from distrec.lattice.quarks.source_spec import Sources, SourceSpec
 from distrec.lattice.quarks.sources import COLUMNS
 from distrec.lattice.quarks.traces import TRACES, Traces, estimate, trace_factor
+from distrec.signatures import with_keywords_of
 from distrec.validation import validate
 
 
@@ -46,16 +48,33 @@ class Overlap(Fixed):
         Whether `propagators` gives (D(m)^-1 - 1/(2 M)) / (1 - m/(2 M)), or D(m)^-1.
     count : int, optional
         How many vectors `apply` or `solve` will get for each Q, if you know. It affects only the speed.
+    rtol : float, optional
+        The limit for the relative error of `apply`, and for the true relative residual of `solve`.
+    preconditioner : float, "auto" or "none", optional
+        The mass of the Wilson operator that preconditions a solve.
+    relax : bool, optional
+        Whether a solve may use a rough sign function for most of its steps.
+    max_outer : int, optional
+        The GMRES steps, each with one sign function, after which a solve has failed.
     **settings
-        The keys of a job file's [solver]. `rtol` bounds the relative error of `apply`, and the true
-        relative residual of `solve`.
+        The other keywords of `RecycledFOM`, for the sign function.
 
     Warns
     -----
     KernelMassWarning
         If the mass in a Q is outside the range in which the operator describes one light quark.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> Q = distrec.WilsonOperator(gauge, mass=-1.0)
+    >>> D, b = distrec.Overlap(rho=0.5), distrec.sources(Q, "point")[0]
+    >>> np.allclose(D.apply(Q, D.solve(Q, b).x).x, b)
+    True
     """
 
+    @with_keywords_of(OverlapSettings)
     def __init__(
         self,
         rho: float | None = None,
@@ -63,7 +82,7 @@ class Overlap(Fixed):
         masses: Sequence[float] | None = None,
         subtract_contact: bool = True,
         count: int | None = None,
-        **settings: Any,
+        **settings: Unpack[OverlapKeywords],
     ) -> None:
         if (rho is None) == (masses is None):
             raise InputError("give rho or masses" + ", but not both" * (rho is not None) + ".")
@@ -103,9 +122,8 @@ class Overlap(Fixed):
 
         Returns
         -------
-        Result
-            With the further fields `residual`, `sign_calls` and `preconditioner_mass`. If the solve
-            stalls, `x` is its best iterate, `converged` is False, and there is a ConvergenceWarning.
+        SolveResult
+            If the solve stalls, `x` is its best iterate, `converged` is False, and there is a ConvergenceWarning.
         """
         result = self._solver.solve(self._checked(Q).compiled(), as_vector(Q, b))
         return warn_if_missed(replace(result, x=self._like(b, Q, result.x)))
@@ -120,7 +138,7 @@ class Overlap(Fixed):
 
         Returns
         -------
-        Result
+        DensityResult
             That of `solve`, with the further fields `condensate` and `density`. For each mass they hold b* S b / V and
             b* dD(m)/dmu D(m)^-1 b / V, where V is the number of sites and S = (D(m)^-1 - 1/(2 M)) / (1 - m/(2 M)).
         """
@@ -131,7 +149,8 @@ class Overlap(Fixed):
         result = self._densities.solve(self._checked(Q).compiled(), as_vector(Q, b))
         return warn_if_missed(replace(result, x=self._like(b, Q, result.x)))
 
-    def traces(self, Q: WilsonOperator, kind: str = "z2", **keys: Any) -> Traces:
+    @with_keywords_of(SourceSpec)
+    def traces(self, Q: WilsonOperator, kind: str = "z2", **keys: Unpack[SourceKeywords]) -> Traces:
         """Estimate the chiral condensate and the quark number density, from `density` for each of some sources.
 
         Parameters
@@ -139,12 +158,11 @@ class Overlap(Fixed):
         Q : WilsonOperator
         kind : {"z2", "random", "point"}, optional
         **keys
-            Those of a job file's [sources] for this kind, such as `count`.
+            Those of `sources` for this kind, such as `count`.
 
         Returns
         -------
         Traces
-            With the fields `masses`, `condensate`, `condensate_error`, `density`, `density_error` and `converged`.
         """
         spec = source_spec(checked_kernel(Q), kind, keys)
         if not trace_factor(spec, Q.block.lattice):
@@ -155,7 +173,8 @@ class Overlap(Fixed):
         )
         return Traces(tuple(self._masses), *condensate, *density, all(row["converged"] for row in rows))
 
-    def propagators(self, Q: WilsonOperator, kind: str = "point", **keys: Any) -> list[Propagator]:
+    @with_keywords_of(SourceSpec)
+    def propagators(self, Q: WilsonOperator, kind: str = "point", **keys: Unpack[SourceKeywords]) -> list[Propagator]:
         """Solve for the 12 sources of one shape, which have one spin and colour each.
 
         Parameters
@@ -163,7 +182,7 @@ class Overlap(Fixed):
         Q : WilsonOperator
         kind : {"point", "wall", "gaussian"}, optional
         **keys
-            Those of a job file's [sources] for this kind, such as `site`.
+            Those of `sources` for this kind, such as `site`.
 
         Returns
         -------

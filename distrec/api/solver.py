@@ -4,12 +4,13 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import scipy.sparse
 
 from distrec.api.convert import adapted, as_vector, checked_count, columns_of, for_solver, like, warn_if_missed
+from distrec.api.keywords import SolverKeywords
 from distrec.arrays import Array
 from distrec.comm.launch import limit_blas_threads, shares_node
 from distrec.comm.layout import Layout
@@ -23,6 +24,7 @@ from distrec.krylov.settings import Settings
 from distrec.krylov.solvers import solver_for
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.matrices.operators import MatrixOperator
+from distrec.signatures import with_keywords_of
 from distrec.validation import validate
 
 FunctionLike = str | MatrixFunction | Callable[[Array], Array]
@@ -43,9 +45,35 @@ class RecycledFOM(Fixed):
     count : int, optional
         How many vectors b each matrix will get, if you know. It affects only the speed: the solver can then tell at
         once whether an investment will pay.
-    **settings
-        The keys of a job file's [solver]. The usual ones are `rtol` (1e-10), the relative error
-        that each result aims for, and `recycle` ("auto"), the number of vectors in U.
+    rtol : float, optional
+        The limit for each result's estimated relative error, in the 2-norm.
+    recycle : int or "auto", optional
+        The number of vectors in U. 0 turns recycling off, and "auto" takes up to 32 where that pays.
+    method : {"rfom", "rfom-v1", "rfom-v2", "rfom-v3", "fom", "fom-quad"}, optional
+        "rfom" evaluates f on the projected matrix directly. The next three are the paper's versions, by quadrature.
+        The last two do not recycle.
+    extraction : {"ritz", "harmonic"}, optional
+        The kind of Ritz vectors in U.
+    degree : int or "auto", optional
+        That of the preconditioning polynomial of "sign", "invsqrt" and "inv". 0 turns it off.
+    precision : {"auto", "double"}, optional
+        With "auto", a `WilsonOperator` is applied in single precision wherever `rtol` allows that.
+    steps : int, optional
+        Take exactly so many Krylov steps, with no stopping test.
+    max_steps : int, optional
+        The steps after which a problem has failed.
+    max_basis : int, optional
+        The most Krylov vectors to hold at once. By default, as many as fit.
+    memory : int or str, optional
+        The budget for each rank, in bytes or such as "4GB". By default 80% of the rank's share of its node.
+    nodes : int, optional
+        A fixed number of nodes for a method with quadrature. By default they are added as needed.
+    integral : {"auto", "stieltjes", "cauchy"}, optional
+        Which integral for f the quadrature approximates.
+    contour : dict, optional
+        A circle for Cauchy's integral, with the keys "center" and "radius".
+    scale : float, optional
+        The point on which the rule for the Stieltjes integral is centred.
 
     References
     ----------
@@ -54,15 +82,22 @@ class RecycledFOM(Fixed):
 
     Examples
     --------
-    >>> A = np.diag([1.0, 4.0, 16.0])
-    >>> RecycledFOM("invsqrt").apply(A, np.ones(3)).x.round(8)
-    array([1.  , 0.5 , 0.25])
+    Ten eigenvalues near 0 slow down the first problem. The later ones have their eigenvectors in U:
+
+    >>> import numpy as np, scipy.sparse, distrec
+    >>> eigenvalues = np.r_[np.geomspace(1e-4, 1e-2, 10), np.linspace(1, 4, 990)]
+    >>> A, solver = scipy.sparse.diags_array(eigenvalues), distrec.RecycledFOM("log", recycle=10)
+    >>> B = np.random.default_rng(0).normal(size=(3, 1000))
+    >>> first, second, third = (solver.apply(A, b) for b in B)
+    >>> np.allclose(third.x, np.log(eigenvalues) * B[2]), third.matvecs < first.matvecs / 2
+    (True, True)
     """
 
-    def __init__(self, function: FunctionLike, *, count: int | None = None, **settings: Any) -> None:
+    @with_keywords_of(Settings)
+    def __init__(self, function: FunctionLike, *, count: int | None = None, **settings: Unpack[SolverKeywords]) -> None:
         for key, kind in (("t", "Exp"), ("times", "Exp"), ("exponent", "Power")):
             if key in settings:
-                raise InputError(f"{key} belongs to the function: pass distrec.{kind}({settings[key]!r}).")
+                raise InputError(f"{key} belongs to the function: pass distrec.{kind}({settings.get(key)!r}).")
         f, valid = _resolve(function), validate(Settings, settings, "solver settings")
         self._solver = solver_for(f, valid, count=checked_count(count))
         self._layout: Layout | None = None
@@ -151,12 +186,15 @@ class RecycledFOM(Fixed):
         return Vectors(operator.comm, np.array(vectors).reshape(len(vectors), operator.size)).orthonormalised()
 
 
-def apply(function: FunctionLike, A: Any, b: Any, **settings: Any) -> Result:
+@with_keywords_of(Settings)
+def apply(
+    function: FunctionLike, A: Any, b: Any, *, count: int | None = 1, **settings: Unpack[SolverKeywords]
+) -> Result:
     """Compute a single f(A)b.
 
     Parameters
     ----------
-    function, **settings
+    function, count, **settings
         As for `RecycledFOM`.
     A, b
         As for `RecycledFOM.apply`.
@@ -167,10 +205,11 @@ def apply(function: FunctionLike, A: Any, b: Any, **settings: Any) -> Result:
 
     Examples
     --------
-    >>> apply("sqrt", np.diag([1.0, 4.0]), [1, 1]).x.round(8)
+    >>> import numpy as np, distrec
+    >>> distrec.apply("sqrt", np.diag([1.0, 4.0]), [1, 1]).x.round(8)
     array([1., 2.])
     """
-    return RecycledFOM(function, **{"count": 1, **settings}).apply(A, b)
+    return RecycledFOM(function, count=count, **settings).apply(A, b)
 
 
 def _resolve(function: FunctionLike) -> MatrixFunction:

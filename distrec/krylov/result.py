@@ -60,6 +60,13 @@ class Result:
         orthogonalisation, reductions, small_dense, recycling (work on U and C) and other.
     ritz_values : tuple of complex
         Approximations to the eigenvalues that matter most to f. For sign they are those of A^2.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> result = distrec.apply("inv", np.diag([1.0, 2.0]), [1, 1])
+    >>> result.x.round(8), result.converged
+    (array([1. , 0.5]), True)
     """
 
     x: Any = field(repr=False)

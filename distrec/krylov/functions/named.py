@@ -46,6 +46,12 @@ class Power(Function):
     ----------
     exponent : float
         Any real number. -1/2, 1/2 and -1 are the functions "invsqrt", "sqrt" and "inv".
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> distrec.apply(distrec.Power(1 / 3), np.diag([8.0, 27.0]), [1, 1]).x.round(8)
+    array([2., 3.])
     """
 
     exponent: float
@@ -132,6 +138,13 @@ class Exp(Function):
     t : float or complex, or a sequence of them, optional
         Negative for diffusion with a positive matrix, imaginary for a Schrödinger equation. With a sequence, a result
         has a first axis over the times.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> distrec.apply(distrec.Exp([1, 2]), np.diag(np.log([2, 3])), [1, 1]).x.round(8)
+    array([[2., 3.],
+           [4., 9.]])
     """
 
     t: Any = 1.0

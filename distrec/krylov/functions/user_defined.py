@@ -40,7 +40,10 @@ class Stieltjes(Function):
     --------
     log(1 + z)/z has the density 1/t from 1 on:
 
-    >>> f = Stieltjes(lambda t: 1 / t, support=(1, np.inf))
+    >>> import numpy as np, distrec
+    >>> f, z = distrec.Stieltjes(lambda t: 1 / t, support=(1, np.inf)), np.array([1.0, 2.0])
+    >>> np.allclose(distrec.apply(f, np.diag(z), [1, 1]).x, np.log1p(z) / z)
+    True
     """
 
     density: Callable[[Array], Array]

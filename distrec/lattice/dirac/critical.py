@@ -41,6 +41,13 @@ def critical_kappa(
     -------
     float
         1/(2 (4 - Re z)), where z is the leftmost eigenvalue of D at mass 0.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> print(round(distrec.critical_kappa(gauge, boundary="periodic"), 6))
+    0.125
     """
     D = WilsonOperator(gauge, mass=0, mu=mu, csw=csw, smear=smear, boundary=boundary, twist=twist, form="D")
     z = leftmost_eigenvalue(D.compiled())

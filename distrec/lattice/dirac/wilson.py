@@ -68,7 +68,8 @@ class WilsonOperator(Fixed):
     csw : float, optional
         The coefficient of the clover term.
     smear : dict, optional
-        The keys of a job file's `smear`. The hops and the clover term then use the smeared links.
+        The arguments of `smear`, such as ``{"kind": "stout", "rho": 0.12}``. The hops and the clover term then use the
+        smeared links.
     boundary : {"antiperiodic", "periodic"}, optional
         In time.
     twist : sequence of four floats, optional
@@ -85,6 +86,16 @@ class WilsonOperator(Fixed):
         That of this rank's block of a spinor field.
     matvecs : int
         The applications of Q or D so far.
+
+    Examples
+    --------
+    On a constant field, D is its mass:
+
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> D = distrec.WilsonOperator(gauge, mass=0.25, boundary="periodic", form="D")
+    >>> np.allclose(D @ np.ones(D.shape), 0.25)
+    True
     """
 
     dtype = np.dtype(np.complex128)

@@ -26,6 +26,13 @@ class GaugeField:
         Where this rank's block lies in a whole field.
     lattice : tuple of int
         The extents (x, y, z, t) of the whole field.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> gauge.links.shape, gauge.plaquette()
+    ((6, 2, 2, 2, 4, 3, 3), 1.0)
     """
 
     block: Decomposition

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.formats import array, checksums, detect, milc, openqcd
 from distrec.lattice.gauge.formats.description import Description, Hints
 from distrec.lattice.gauge.formats.links import widen
+from distrec.signatures import with_keywords_of
 from distrec.validation import Extents, converted, validate
 
 _CHECKSUMS: dict[str, type[checksums.Checksum]] = {
@@ -50,12 +51,22 @@ class Loaded:
     notes: list[str] = field(default_factory=list)
 
 
+class HintKeywords(TypedDict, total=False):
+    """`read_gauge` describes each."""
+
+    format: str | None
+    lattice: Sequence[int] | None
+    record: int | None
+    directions: Literal["first", "last"] | None
+
+
+@with_keywords_of(Hints)
 def read_gauge(
     source: str | os.PathLike[str] | Array,
     *,
     comm: Any = None,
     grid: Sequence[int] | None = None,
-    **hints: Any,
+    **hints: Unpack[HintKeywords],
 ) -> GaugeField:
     """Load a gauge field and verify it. Collective.
 
@@ -68,8 +79,14 @@ def read_gauge(
         The ranks to split the field over. By default all ranks of the run.
     grid : sequence of int, optional
         The ranks in the directions (x, y, z, t). Chosen by default.
-    **hints
-        `lattice`, `format`, `record` or `directions`, as in a job file, for a source that is ambiguous.
+    format : str, optional
+        "openqcd" or "ddalphaamg", for a file that is valid as both.
+    lattice : sequence of int, optional
+        The extents (x, y, z, t), for a LIME file that lacks them.
+    record : int, optional
+        Which field to take from a LIME file with several. The first is 1.
+    directions : {"first", "last"}, optional
+        The axis of an array that counts the directions, if its shape allows both.
 
     Returns
     -------
@@ -84,6 +101,13 @@ def read_gauge(
     -----
     GaugeFileWarning
         If something was changed, such as a boundary sign taken out of the links.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> links = np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1))  # or the path of a file
+    >>> distrec.read_gauge(links).lattice
+    (2, 2, 2, 6)
     """
     ranks = world() if comm is None else Communicator(comm)
     if shares_node(ranks):

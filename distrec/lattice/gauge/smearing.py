@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Literal, TypedDict, Unpack
 
 import numpy as np
 from pydantic import Field
@@ -15,6 +15,7 @@ from distrec.lattice.gauge.field import GaugeField, checked_gauge
 from distrec.lattice.gauge.formats.links import batches
 from distrec.lattice.gauge.staples import staples
 from distrec.lattice.gauge.su3 import dagger, times, unitary_part
+from distrec.signatures import with_keywords_of
 from distrec.validation import AnyCase, Count, Model, Real, so_many, validate
 
 Weight = Annotated[Real, Field(ge=0, le=1)]
@@ -40,6 +41,10 @@ class Smearing(Model):
         missing = [f'kind = "{kind}" needs {own}'] * (own not in given)
         return missing + [f'{other} has no meaning for kind = "{kind}"'] * (other in given)
 
+    def __str__(self) -> str:
+        weights = ", ".join(f"{weight:g}" for weight in self.alpha or [self.rho])
+        return f"{'nHYP, alpha' if self.alpha else 'stout, rho'} {weights}, {self.steps} step{'s' * (self.steps > 1)}"
+
     def __call__(self, gauge: GaugeField) -> GaugeField:
         """A new field. Collective."""
         for _ in range(self.steps):
@@ -47,7 +52,16 @@ class Smearing(Model):
         return GaugeField(gauge.block, gauge.links, self)
 
 
-def smear(gauge: GaugeField, kind: str, **parameters: Any) -> GaugeField:
+class SmearingKeywords(TypedDict, total=False):
+    """`smear` describes each."""
+
+    rho: float | None
+    alpha: Sequence[float] | None
+    steps: int
+
+
+@with_keywords_of(Smearing)
+def smear(gauge: GaugeField, kind: str, **parameters: Unpack[SmearingKeywords]) -> GaugeField:
     """A smeared copy of a gauge field. Collective.
 
     Parameters
@@ -55,8 +69,11 @@ def smear(gauge: GaugeField, kind: str, **parameters: Any) -> GaugeField:
     gauge : GaugeField
     kind : {"stout", "nhyp"}
         Stout smearing [1]_ keeps the links in SU(3). Those of nHYP smearing [2]_ are in U(3).
-    **parameters
-        `rho` for stout, or the three weights `alpha` for nHYP, from the outermost; and `steps`, by default 1.
+    rho : float, optional
+        The weight of the staples, for "stout".
+    alpha : sequence of three floats, optional
+        The weights for "nhyp", from the outermost level.
+    steps : int, optional
 
     Returns
     -------
@@ -66,6 +83,14 @@ def smear(gauge: GaugeField, kind: str, **parameters: Any) -> GaugeField:
     ----------
     .. [1] C. Morningstar and M. Peardon, hep-lat/0311018.
     .. [2] A. Hasenfratz, R. Hoffmann and S. Schaefer, hep-lat/0702028.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.linalg, distrec
+    >>> X = 0.2 * np.random.default_rng(0).normal(size=(6, 2, 2, 2, 4, 3, 3))
+    >>> rough = distrec.read_gauge(scipy.linalg.expm(X - X.swapaxes(-1, -2)) + 0j)
+    >>> distrec.smear(rough, "stout", rho=0.12, steps=3).plaquette() > rough.plaquette()
+    True
     """
     return smeared(gauge, {"kind": kind, **parameters})
 

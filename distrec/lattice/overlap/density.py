@@ -37,6 +37,15 @@ class DensityResult(SolveResult):
         b* S b / V and b* dD(m)/dmu D(m)^-1 b / V for each mass, where V is the number of sites.
     derivative_error : float
         The estimate of the error in d sign(Q)/dmu on a vector of length 1.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> Q = distrec.WilsonOperator(gauge, mass=-1.0, mu=0.1)
+    >>> result = distrec.Overlap(masses=[0.2, 0.5]).density(Q, distrec.sources(Q, "z2")[0])
+    >>> result.converged, len(result.density)
+    (True, 2)
     """
 
     condensate: tuple[complex, ...] = ()

@@ -39,6 +39,15 @@ class SolveResult(Result):
         Applications of the accurate sign function.
     preconditioner_mass : float or None
         The mass of the Wilson operator that preconditioned the solve.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> Q = distrec.WilsonOperator(gauge, mass=-1.0)
+    >>> result = distrec.Overlap(rho=0.5, rtol=1e-8).solve(Q, distrec.sources(Q, "point")[0])
+    >>> result.converged, result.residual < 1e-8
+    (True, True)
     """
 
     residual: float = 0.0

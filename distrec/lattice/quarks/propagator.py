@@ -40,6 +40,18 @@ class Propagator:
         Whether all 12 solves met their tolerance.
     error : ndarray or None
         For each t of the mesons, an estimate of the solver's error in any channel, as a share of the pion's C(t).
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> Q = distrec.WilsonOperator(gauge, mass=-1.0)
+    >>> (quark,) = distrec.Overlap(masses=[0.5]).propagators(Q, "point")
+    >>> quark.S.shape
+    (6, 2, 2, 2, 4, 4, 3, 3)
+    >>> pion = quark.mesons()["pion"]
+    >>> np.allclose(pion[1:], pion[:0:-1])  # symmetric in time
+    True
     """
 
     block: Decomposition

@@ -27,6 +27,15 @@ class Traces:
         and for sources that are not noise.
     converged : bool
         Whether every source met rtol.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> Q = distrec.WilsonOperator(gauge, mass=-1.0, mu=0.1)
+    >>> found = distrec.Overlap(masses=[0.5]).traces(Q, "point")
+    >>> found.density.real.round(4), found.condensate.real.round(4)
+    (array([0.0298]), array([0.5428]))
     """
 
     masses: tuple[float, ...]

@@ -22,6 +22,15 @@ class ModesResult(Result):
         x* Gamma5 x, for the overlap operator.
     topological_charge : int or None
         The zero modes with Gamma5 = +1 less those with -1. None unless it is certain.
+
+    Examples
+    --------
+    >>> import numpy as np, distrec
+    >>> gauge = distrec.read_gauge(np.tile(np.eye(3) + 0j, (6, 2, 2, 2, 4, 1, 1)))  # the free field
+    >>> Q = distrec.WilsonOperator(gauge, mass=-1.0)
+    >>> result = distrec.modes(Q, of="overlap", count=2, rtol=1e-4)
+    >>> result.x.shape, result.topological_charge
+    ((2, 6, 2, 2, 2, 4, 3), 0)
     """
 
     eigenvalues: Any = field(default=None, repr=False)
