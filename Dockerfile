@@ -15,6 +15,7 @@ COPY scripts/make-venv.sh scripts/
 RUN ROUTE=apt scripts/make-venv.sh /opt/venv
 COPY pyproject.toml setup.py MANIFEST.in README.md ./
 COPY distrec distrec
+COPY jobs jobs
 RUN /opt/venv/bin/python -m pip install --no-cache-dir -c /opt/venv/constraints.txt .
 
 FROM runtime

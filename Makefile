@@ -5,7 +5,7 @@ ACTIVATE = . $(VENV)/bin/activate &&
 PYTEST = python -m pytest -q $(PYTEST_FLAGS) --with-mpi
 ON_ALL_CORES = OMP_NUM_THREADS=1 $(PYTEST) -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: run test test-all test-clang sweep lint bench setup clean
+.PHONY: run test test-all test-clang sweep lint docs bench setup clean
 
 run: setup
 	$(ACTIVATE) mpirun -n $(RANKS) python -m distrec.run $(JOB)
@@ -36,6 +36,11 @@ sweep: setup
 lint: setup
 	$(ACTIVATE) ruff check . && ruff format --check . && mypy
 
+# The manual as a site, in build/docs. It runs the tutorials, and any warning is an error.
+docs: $(VENV)/docs-installed
+	rm -rf build/docs docs/generated
+	$(ACTIVATE) python -m sphinx -q -W --keep-going docs build/docs
+
 bench: setup
 	$(ACTIVATE) python -m benchmarks
 
@@ -49,5 +54,9 @@ $(VENV)/distrec-installed: $(VENV)/petsc-installed pyproject.toml setup.py $(wil
 	$(VENV)/bin/python -m pip install --disable-pip-version-check --quiet -c $(VENV)/constraints.txt -e '.[dev]'
 	touch $@
 
+$(VENV)/docs-installed: $(VENV)/distrec-installed
+	$(VENV)/bin/python -m pip install --disable-pip-version-check --quiet -c $(VENV)/constraints.txt -e '.[docs]'
+	touch $@
+
 clean:
-	rm -rf $(VENV) .pytest_cache build distrec.egg-info distrec/*/*/*.so
+	rm -rf $(VENV) .pytest_cache build docs/generated distrec.egg-info distrec/*/*/*.so

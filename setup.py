@@ -1,9 +1,10 @@
-"""Builds the stencil, the product of links and the halo's flags. The rest of the packaging is in pyproject.toml."""
+"""Builds the stencil, the product of links and the halo's flags, and packs the samples. pyproject.toml has the rest."""
 
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.command.build_py import build_py
 
 STENCIL = Path("distrec/lattice/dirac/stencil")
 
@@ -14,6 +15,17 @@ class BuildAlsoInPlace(build_ext):
     def run(self) -> None:
         super().run()
         self.copy_extensions_to_source()
+
+
+class BuildWithSamples(build_py):
+    """`distrec example` needs the sample jobs and their fields."""
+
+    def run(self) -> None:
+        super().run()
+        samples = Path(self.build_lib, "distrec", "samples")
+        self.mkpath(str(samples))
+        for path in [*Path("jobs").glob("*.toml"), *Path("jobs").glob("*.nersc")]:
+            self.copy_file(str(path), str(samples))
 
 
 def extension(name: str, sources: list[Path]) -> Extension:
@@ -35,6 +47,6 @@ setup(
         extension("distrec.lattice.gauge._su3", [Path("distrec/lattice/gauge/su3.c")]),
         extension("distrec.comm.halo._flags", [Path("distrec/comm/halo/flags.c")]),
     ],
-    cmdclass={"build_ext": BuildAlsoInPlace},
+    cmdclass={"build_ext": BuildAlsoInPlace, "build_py": BuildWithSamples},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -86,6 +86,7 @@ def test_the_policy_touches_no_vector():
 def test_wheel_built_from_the_sdist_runs_a_job(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "distrec", source / "distrec", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+    shutil.copytree(ROOT / "jobs", source / "jobs")
     for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md"):
         shutil.copy(ROOT / name, source)
     build = "import setuptools.build_meta as backend; backend.build_{}('..')"
@@ -102,3 +103,5 @@ def test_wheel_built_from_the_sdist_runs_a_job(tmp_path):
     status, out, _ = finish(start("-c", script, "run", write_job(tmp_path), module=None, cwd=tmp_path / "site"))
     assert (status, out.count(str(tmp_path / "site"))) == (0, 2)
     assert rows(tmp_path / "out")[0]["converged"]
+    assert finish(start("example", "density", tmp_path / "sample", cwd=tmp_path / "site"))[0] == 0
+    assert sorted(path.name for path in (tmp_path / "sample").iterdir()) == ["density.toml", "quenched_8x8x8x4.nersc"]

@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Literal, TypedDict
 
+from distrec.krylov.settings import Method
+
 
 class SolverKeywords(TypedDict, total=False):
     """`RecycledFOM` describes each."""
 
     rtol: float
     recycle: int | Literal["auto"]
-    method: Literal["rfom", "rfom-v1", "rfom-v2", "rfom-v3", "fom", "fom-quad"]
+    method: Method
     extraction: Literal["ritz", "harmonic"]
     degree: int | Literal["auto"]
     precision: Literal["auto", "double"]

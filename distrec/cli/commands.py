@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 from distrec._version import __version__
 from distrec.alarm import Alarm
-from distrec.cli import gauge, jobs, paper
+from distrec.cli import example, gauge, jobs, paper
 from distrec.comm.communicator import Communicator
 from distrec.comm.failure import FailureChannel
 from distrec.comm.launch import launched_as, world
@@ -43,6 +43,7 @@ def execute(argv: Sequence[str], alarm: Alarm | None) -> int:
     parser.add_argument("--version", action="version", version=f"distrec {__version__}")
     parser.set_defaults(serial=False, alarm=alarm)
     commands = parser.add_subparsers(required=True, metavar="command")
+    example.register(commands)
     jobs.register(commands)
     gauge.register(commands)
     paper.register(commands)

@@ -66,7 +66,7 @@ def _plan(comm: Communicator, args: argparse.Namespace) -> Status:
 
 
 def _report(_comm: Communicator, args: argparse.Namespace) -> Status:
-    from distrec.job.results.report import write_report  # Matplotlib is slow to load, and no other command needs it
+    from distrec.job.report.page import write_report  # Matplotlib is slow to load, and no other command needs it
 
     page, cautions = write_report(args.directory, args.output)
     for text in cautions:

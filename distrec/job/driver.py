@@ -101,8 +101,11 @@ class _Run:
                 f"{self._checkpoints.seconds:.2f} s. Peak memory on rank 0: {spell_bytes(peak_resident())}."
             )
         faults = {"MISSED rtol": failed, "were SKIPPED": skipped}
-        verdict = "".join(f"{count} of {total} problems {fault}. " for fault, count in faults.items() if count)
-        say(f"{verdict}Results: {self._inputs.directory}")
+        if size := self._comm.on_root(lambda: self._directory.checkpoint_size):
+            say(f"The checkpoint, {directory.CHECKPOINT}, takes {spell_bytes(size)}. It may be deleted now.")
+        verdict = [f"{count} of {total} problems {fault}." for fault, count in faults.items() if count]
+        verdict += self._comm.on_root(lambda: self._task.verdict(directory.solved(self._directory.rows)))
+        say(" ".join([*verdict, f"Results: {self._inputs.directory}"]))
         return Status.NOT_CONVERGED if failed else Status.SKIPPED if skipped else Status.DONE
 
     def close(self) -> None:

@@ -10,6 +10,7 @@ from distrec.comm.memory import default_budget, node_limit, spell_bytes
 from distrec.errors import InputError
 from distrec.job import tasks
 from distrec.job.inputs import Inputs
+from distrec.job.spec import Job
 from distrec.krylov.policy import memory
 from distrec.krylov.policy.schedule import LONGEST_CYCLE
 from distrec.krylov.policy.search import LEFTMOST_BASIS, basis_for, likely_modes
@@ -73,8 +74,7 @@ class Plan:
         if self.grid:
             facts += [
                 ("lattice", spell(inputs.lattice)),
-                ("mu", ", ".join(map(spell_mu, job.operator.mus))),
-                *[("quark masses", ", ".join(f"{m:g}" for m in job.function.masses or ()))] * bool(job.function.masses),
+                *_physics(job),
                 ("rank grid", spell(self.grid)),
                 ("largest block", spell(self.block)),
                 ("halo", f"{spell_bytes(self.halo)} sent per rank and application"),
@@ -112,6 +112,24 @@ class Plan:
     def halo_entries(self) -> int:
         """The most complex numbers that all ranks send in an application."""
         return self.ranks * self.halo // 16
+
+
+def _physics(job: Job) -> list[tuple[str, str]]:
+    """What a lattice job computes with, as far as the job has it."""
+    operator, function, perturb = job.operator, job.function, job.operator.perturb
+    mass = operator.stated_mass
+    facts = {
+        "kernel mass": f"that of {operator.kappa_factor:g} times the critical kappa" if mass is None else f"{mass:g}",
+        "smearing": str(operator.smear or "none"),
+        "csw": operator.csw and f"{operator.csw:g}",
+        "twist": any(operator.twist) and ", ".join(f"{turns:g}" for turns in operator.twist),
+        "mu": f"a scan over {len(operator.mus)} values: " * (len(operator.mus) > 1)
+        + ", ".join(map(spell_mu, operator.mus)),
+        "perturbation": perturb and f"{perturb.count} fields from each file, with delta {perturb.delta:g}",
+        "quark masses": ", ".join(f"{m:g}" for m in function.masses or ()),
+        "rho": function.rho is not None and f"{function.rho:g}",
+    }
+    return [(name, text) for name, text in facts.items() if text]
 
 
 def make(inputs: Inputs, ranks: int, machine_budget: float | None = None) -> Plan:

@@ -17,8 +17,8 @@ from distrec.errors import InputError
 from distrec.lattice.gauge.formats import lime
 from distrec.lattice.quarks import files
 from distrec.lattice.quarks.source_spec import SourceSpec
-from distrec.matrices import text
 from distrec.matrices.containers import Arrays, named, read_arrays
+from distrec.matrices.table import read_table
 
 Shape = tuple[int, ...]
 
@@ -35,6 +35,8 @@ class SourceFile:
         Given if each rank can read its own part. Otherwise rank 0 reads the file.
     quarks : QuarkFile or None
         Given for a SciDAC file or a propagator, which has its own reader.
+    commas_separate : bool
+        Whether the user has said that, in text, 1,5 is two numbers.
     """
 
     path: Path
@@ -44,6 +46,7 @@ class SourceFile:
     is_complex: bool
     header: npy.Header | None
     quarks: files.QuarkFile | None = None
+    commas_separate: bool = False
 
     @property
     def encoding(self) -> str:
@@ -73,7 +76,8 @@ def inspect(path: Path, spec: SourceSpec, shape: Shape, grid: Shape) -> SourceFi
             raise InputError(f'sources.path: {path} holds lattice fields, which need an operator with kind = "wilson".')
         quarks = files.of_array(header) if header else files.of_scidac(path, shape[3::-1])
         return SourceFile(path, "", 0, quarks.count, True, None, quarks)
-    found = {"": header} if header else _arrays(path, commas_separate=spec.orientation == "columns")
+    separate = spec.orientation == "columns"
+    found = {"": header} if header else _arrays(path, commas_separate=separate)
     variable = _choose(path, found, spec, forms)
     array, where = found[variable], f"{variable} in {path}" if variable else str(path)
 
@@ -96,11 +100,12 @@ def inspect(path: Path, spec: SourceSpec, shape: Shape, grid: Shape) -> SourceFi
         one = header.shape if axis is None else header.shape[1:]
         reordered = header.fortran_order and sum(n > 1 for n in one) != sum(n > 1 for n in shape)
         header = None if axis == -1 or reordered else header
-    return SourceFile(path, variable, axis, 1 if axis is None else array.shape[axis], array.dtype.kind == "c", header)
+    count = 1 if axis is None else array.shape[axis]
+    return SourceFile(path, variable, axis, count, array.dtype.kind == "c", header, commas_separate=separate)
 
 
 def _arrays(path: Path, *, commas_separate: bool) -> Arrays:
-    return read_arrays(path, table=functools.partial(text.read_table, commas_separate=commas_separate))
+    return read_arrays(path, table=functools.partial(read_table, commas_separate=commas_separate))
 
 
 def _axes(found: Shape, forms: Sequence[Shape], orientation: str | None = None) -> list[int | None]:
@@ -170,5 +175,5 @@ class InFiles(Sequence[Array]):
 @functools.lru_cache(maxsize=1)
 def _last_array(file: SourceFile, _changed_at: int) -> Any:
     """It serves all the sources of a file, and all matrices if there is no other file."""
-    array = _arrays(file.path, commas_separate=True)[file.variable]
+    array = _arrays(file.path, commas_separate=file.commas_separate)[file.variable]
     return scipy.sparse.csr_array(array) if scipy.sparse.issparse(array) else array

@@ -8,6 +8,8 @@ from distrec.errors import InputError
 from distrec.krylov.functions import MatrixFunction
 from distrec.validation import AnyCase, Bytes, Complex, Count, Model, Natural, Positive, one_message
 
+Method = Literal["rfom", "rfom-v1", "rfom-v2", "rfom-v3", "fom", "fom-quad"]
+
 _MAX_STEPS, _TERMS_PER_STEP = 20000, 100
 
 
@@ -19,7 +21,7 @@ class Circle(Model):
 class Settings(Model):
     """docs/job-file.md describes each."""
 
-    method: Annotated[Literal["rfom", "rfom-v1", "rfom-v2", "rfom-v3", "fom", "fom-quad"], AnyCase] = "rfom"
+    method: Annotated[Method, AnyCase] = "rfom"
     rtol: Annotated[Positive, pydantic.Field(lt=1)] = 1e-10
     recycle: Annotated[Natural | Literal["auto"], AnyCase, one_message('"auto" or an integer from 0 up')] = "auto"
     extraction: Annotated[Literal["ritz", "harmonic"], AnyCase] = "ritz"

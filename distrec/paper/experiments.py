@@ -12,6 +12,7 @@ from distrec import noise
 from distrec.api.solver import RecycledFOM
 from distrec.arrays import Array
 from distrec.errors import InputError
+from distrec.krylov.settings import Method
 from distrec.lattice.dirac.wilson import WilsonOperator
 from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.sequences import perturbed
@@ -23,7 +24,7 @@ STEPS = (50, 60, 70, 80)
 DELTAS = (1e-4, 1e-3, 1e-2, 1e-1)
 PROBLEMS = 20
 _GRID = 40
-_METHODS = {
+_METHODS: dict[str, Method] = {
     "FOM": "fom",
     "rFOM": "rfom",
     "version 1": "rfom-v1",
@@ -56,11 +57,11 @@ class Lattice:
         Q, b, x = next(self._problems(0, 1))
         U = _lowest_eigenvectors(Q, k)
 
-        def error(method: str, count: int) -> float:
+        def error(method: Method, count: int) -> float:
             solver = RecycledFOM("sign", method=method, steps=steps, nodes=count, scale=1)
             return _error(solver.apply(Q, b, U=U if method.startswith("rfom") else None).x, x)
 
-        methods = {"FOM": "fom", "FOM by quadrature": "fom-quad", **_METHODS}
+        methods: dict[str, Method] = {"FOM": "fom", "FOM by quadrature": "fom-quad", **_METHODS}
         errors = {name: [error(method, count) for count in counts] for name, method in methods.items()}
         return Table(f"j = {steps}, k = {k}", "quadrature nodes", counts, errors)
 

@@ -83,3 +83,7 @@ def test_an_unbuilt_clone_gives_advice(tmp_path):
     status, _, err = finish(start("-c", "from distrec import apply", module=None, cwd=tmp_path))
     assert status == 1
     assert f"Run `pip install .` or `make setup` in {tmp_path}." in err.splitlines()[-1]
+
+
+def test_the_reference_has_every_public_name():
+    assert sorted(re.findall(r"(?m)^\.\. auto\w+:: (\w+)", (ROOT / "docs/reference.rst").read_text())) == sorted(NAMES)

@@ -111,4 +111,4 @@ def test_tables_and_the_report_name_what_was_solved_and_skipped(tmp_path, functi
     assert "missed the tolerance" not in page
     if table == "mesons.txt":
         assert np.loadtxt(text.splitlines())[:, 0].tolist() == [2] * 4 + [3] * 4
-        assert "At mu = 0.2i. The modulus of the pion correlator, on one converged field" in page
+        assert "At mu = 0.2i. The pion correlator, on one converged field" in page

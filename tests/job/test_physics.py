@@ -4,7 +4,6 @@ from support import SMALL, cli, links, rows, write_job
 
 from distrec import Overlap, WilsonOperator, modes, read_gauge
 from distrec.job.pause import Paused, Watch
-from distrec.job.results import mesons
 
 SMEAR = {"kind": "stout", "rho": 0.1}
 SOURCES = {"kind": "gaussian", "site": [0, 1, 0, 1], "width": 1, "steps": 3}
@@ -93,22 +92,9 @@ def test_bad_values_get_status_2_and_the_cause(tmp_path, capsys, tables, cause):
     assert cause in capsys.readouterr().err
 
 
-def test_effective_mass_and_jackknife():
-    C = np.cosh(0.7 * (np.arange(8) - 4))
-    assert mesons.effective_mass(C) == pytest.approx(0.7)
-    samples = np.random.default_rng(0).normal(size=(9, 4))
-    mean, error = mesons.jackknife(samples)
-    assert np.allclose([mean, error], [samples.mean(axis=0), samples.std(axis=0, ddof=1) / 3])
-
-
 def test_a_failed_sign_function_gives_a_line_without_modes(tmp_path):
     job = write_job(tmp_path, function={"name": "modes", "of": "overlap"}, solver={"max_steps": 2, "degree": 0})
     assert cli("run", job) == cli("run", job) == 3
     (row,) = rows(tmp_path / "out")
     assert (row["topological_charge"], row["eigenvalues"], len(np.load(tmp_path / "out/x_0000.npy"))) == (None, [], 0)
     assert cli("report", tmp_path / "out") == 0
-
-
-def test_fields_with_a_failed_solve_stay_out_of_the_means():
-    lines = [{"matrix": i, "converged": True, "mesons": [{"mass": 0.1, "pion": [i, i]}]} for i in range(3)]
-    assert mesons.ensemble([*lines, {"matrix": 1, "converged": False}], "pion")[0.1].tolist() == [[0, 0], [2, 2]]

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 from support import (
-    ROOT,
     SMALL,
     cli,
     dense_sign,
@@ -21,9 +20,6 @@ from support import (
     times_gamma5,
     write_job,
 )
-
-from distrec import read_gauge
-from distrec.job.inputs import survey
 
 SHAPE = (*SMALL[::-1], 4, 3)
 
@@ -159,21 +155,3 @@ def test_a_long_problem_gives_signs_of_life(tmp_path, monkeypatch, capsys, funct
     monkeypatch.setattr("distrec.job.progress._on_terminal", lambda: True)
     assert cli("run", job, "--overwrite") == 0
     assert re.search(rf"0/1 \|.*\|.*{pattern}", capsys.readouterr().out)
-
-
-def test_example_jobs_are_valid():
-    for name in ("quickstart", "propagator", "laplace-log", "density"):
-        assert survey(ROOT / "jobs" / f"{name}.toml").problem_count >= 12
-    assert read_gauge(survey(ROOT / "jobs/quickstart.toml").matrix_files[0]).lattice == (8, 8, 8, 8)
-
-
-def test_report_is_self_contained_and_escapes_the_job(tmp_path):
-    name = "<img src=x onerror=alert(1)>&.npy"
-    np.save(tmp_path / name, links(SMALL))
-    assert cli("report", tmp_path) == 2
-    assert cli("run", write_job(tmp_path, operator={"gauge": name}, sources={"count": 2})) == 0
-    assert cli("report", tmp_path / "out") == 0
-    page = (tmp_path / "out/report.html").read_text()
-    assert "&lt;img src=x onerror=alert(1)&gt;&amp;.npy" in page
-    assert re.findall(r'<img [^>]*src="?(\w+)', page) == ["data"] * 4
-    assert "http" not in page.replace("http-equiv", "")

@@ -130,9 +130,12 @@ def test_the_keys_that_settle_an_ambiguity(tmp_path, serial, capsys):
     ("content", "cause"),
     [
         ("1\n2\n3\n", "has shape (3, 1), but the operator needs (6,)"),
-        ("1,5 2,5\n" * 6, "line 1: `1,5 2,5` is not a list of numbers with decimal points"),
+        ("1,5 2.5\n" * 6, "line 1: `1,5 2.5` has a comma in a number, but the table has points too"),
+        ("1,234;5,678\n" * 6, "may be decimal or stand between thousands"),
+        ("Title\n" + "1,5\n" * 6, "has 2 fields"),
+        ("a b\nNA NA\n" + "1 2\n" * 6, "line 2: `NA NA` is not"),
+        ("abc 2\n" + "1 2\n" * 6, "line 1: `abc 2` is not"),
         ("1 2\n3\n", "line 2: `3` has 1 fields"),
-        ('"1,5"\n' * 6, "decimal points"),
         ("1\n#DIV/0!\n" * 6, "`#DIV/0!` is not"),
         ("(2.25)\n" * 6, "`(2.25)` is not"),
         ("50%\n" * 6, "`50%` is not"),
@@ -158,3 +161,30 @@ def test_a_job_with_several_times(folder, comm):
     exact = [scipy.linalg.expm(t * A) @ B for t in (0, -1, 2j)]
     assert relative_error(x.transpose(1, 2, 0), np.array(exact)) < 1e-10
     assert cli("run", folder / "job.toml") == 0
+
+
+@pytest.mark.parametrize(
+    ("head", "pair", "expected"),
+    [
+        ("sep=;\r\n", "1,5;-2\r\n3;0,25\r\n", [[1.5, -2], [3, 0.25]]),
+        ("\ufeffsep=,\n", "1,5\n2,6\n", [[1, 5], [2, 6]]),
+        ('"sep=|"\na|b\n', "1.5|2\n3|4\n", [[1.5, 2], [3, 4]]),
+        ("sep=\t\n", "1,5\t2\n3\t4,5E-01\n", [[1.5, 2], [3, 0.45]]),
+        ("sep=;\n", "1,5\n2,5\n", [[1.5], [2.5]]),
+        ("Sources of run 7;;\n;;\nleft;right\n", "1,5;2\n3;4\n", [[1.5, 2], [3, 4]]),
+        ("Sources of run 7\n", "1.5\n2.5\n", [[1.5], [2.5]]),
+        ("Sources\n", "1.5,2\n3,4\n", [[1.5, 2], [3, 4]]),
+        ("Sources\n,a,b\n", "0,1.5,2\n1,3,4\n", [[1.5, 2], [3, 4]]),
+        ("", '"1,5","2,5"\n3,"4,5"\n', [[1.5, 2.5], [3, 4.5]]),
+        ("b\n", "1,05\n2,5\n", [[1.05], [2.5]]),
+        ("", "2\n1,5\n", [[2], [1.5]]),
+        ("", "1,5+2,5i;1\n1,234;2\n", [[1.5 + 2.5j, 1], [1.234, 2]]),
+        ("re,im\n", "1,5\n2,-6\n", [[1 + 5j], [2 - 6j]]),
+        ("A source;\nReal part;Imaginary part\n", "1,5;2\n3;4\n", [[1.5 + 2j], [3 + 4j]]),
+        ("# Re(b) Im(b)\n", "1 2\n3 4\n", [[1 + 2j], [3 + 4j]]),
+        ("result,image\n", "1.0,2\n3,4\n", [[1, 2], [3, 4]]),
+    ],
+)
+def test_text_from_spreadsheets(tmp_path, serial, head, pair, expected):
+    x = run(tmp_path, serial, lambda path: path.write_bytes((head + 3 * pair).encode()))
+    assert relative_error(A @ x.T, np.tile(expected, (3, 1))) < 1e-9

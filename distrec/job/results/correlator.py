@@ -24,11 +24,6 @@ def correlators(rows: Sequence[dict[str, Any]]) -> Array:
     return np.reshape(parts[: whole * COLUMNS], (whole, COLUMNS, -1)).sum(axis=1) if whole else np.zeros((0, 0))
 
 
-def relative_errors(rows: Sequence[dict[str, Any]]) -> list[Any]:
-    """The solver's, for each row of `correlators`. They are 0 in lines from releases that did not estimate them."""
-    return [row.get("correlator_accuracy", {}).get("error", 0) for row in rows[COLUMNS - 1 :: COLUMNS]]
-
-
 def table(rows: Sequence[dict[str, Any]], cautions: Sequence[str], names: Mapping[int, str]) -> str:
     """The text of correlator.txt, with a name for each matrix."""
     C = correlators(rows)

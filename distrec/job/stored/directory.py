@@ -189,6 +189,11 @@ class Directory:
         self._length += len(line)
         self.rows.append(row)
 
+    @property
+    def checkpoint_size(self) -> int:
+        path = self.path / CHECKPOINT
+        return path.stat().st_size if path.exists() else 0
+
     def drop_vectors_of_finished_matrices(self) -> None:
         finished = len(self.rows) - len(self.rows) % self._inputs.source_count
         for path in self.path.iterdir():

@@ -50,6 +50,10 @@ class Task(abc.ABC):
         """What to print once a matrix has all these lines. Only rank 0 is asked."""
         return []
 
+    def verdict(self, rows: Sequence[Row]) -> list[str]:
+        """Sentences for the closing line of a job with all these lines. Only rank 0 is asked."""
+        return []
+
     def summaries(self, rows: Sequence[Row], cautions: Sequence[str]) -> dict[str, str]:
         """Text files, by name, that are made of all the lines so far. They repeat any `cautions` about those."""
         return {}

@@ -6,7 +6,8 @@ from typing import Any
 from distrec.api.solver import RecycledFOM
 from distrec.arrays import Array
 from distrec.job.inputs import Inputs
-from distrec.job.tasks.base import Task
+from distrec.job.results import savings
+from distrec.job.tasks.base import Row, Task
 from distrec.krylov.result import Result
 
 
@@ -18,3 +19,7 @@ class FunctionTask(Task):
 
     def solve(self, A: Any, sources: Sequence[Array], number: int) -> Result:
         return self._api.apply(A, sources[number])
+
+    def verdict(self, rows: Sequence[Row]) -> list[str]:
+        """The steps of exp may be those of a series, which say nothing of recycling."""
+        return [] if self.job.function.name == "exp" else savings.sentence(rows)

@@ -34,7 +34,7 @@ class SolveResult(Result):
     Attributes
     ----------
     residual : float
-        |b - D x| / |b|, recomputed with an accurate sign function. `error_estimate` adds the error of that.
+        ``|b - D x| / |b|``, recomputed with an accurate sign function. `error_estimate` adds the error of that.
     sign_calls : int
         Applications of the accurate sign function.
     preconditioner_mass : float or None

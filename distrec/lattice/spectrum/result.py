@@ -17,7 +17,7 @@ class ModesResult(Result):
     eigenvalues : ndarray
         Complex, in order of modulus.
     residuals : ndarray
-        |A x - eigenvalue x| for each, measured at the end.
+        ``|A x - eigenvalue x|`` for each, measured at the end.
     chiralities : ndarray or None
         x* Gamma5 x, for the overlap operator.
     topological_charge : int or None

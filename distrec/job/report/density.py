@@ -1,4 +1,4 @@
-"""The report's plots of the density and the condensate against mu, beside those of the free field."""
+"""The density and the condensate against mu, beside those of the free field."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -6,29 +6,55 @@ from typing import Any
 
 import numpy as np
 
+from distrec.job.report.parts import Line, Plot, Table, offsets, with_error
 from distrec.job.results import density
 from distrec.job.results.density import Estimate, Row
 from distrec.job.spec import Job
+from distrec.lattice.dirac.parameters import spell_mu
 from distrec.lattice.quarks.traces import TRACES, free_field, trace_factor
 from distrec.validation import validate
 
 _CURVE_POINTS = 61
+_ORDER = ("density", "condensate")
+_NOTE = (
+    "Both are for one flavour, in lattice units. On one field the errors are over the sources. Those of a mean are "
+    "over its converged fields, or over the sources if that gives more."
+)
+_NO_TRACE = " These are means over the job's sources, which need not be traces."
 
 
-def of(run: dict[str, Any], rows: Sequence[Row]) -> Iterator[tuple[str, Callable[[Any], None]]]:
-    """The captions of those that a job's lines allow, each with a function that draws it on some axes."""
-    if run["job"]["function"]["name"] != "density":
-        return
+def parts(run: dict[str, Any], rows: Sequence[Row]) -> Iterator[Table | Plot]:
+    """There is nothing until a matrix has all its sources."""
     job, lattice = validate(Job, run["job"], "run.json"), run["lattice"]
-    means = density.over_fields(job, lattice, density.finished(rows, run["sources"]))
+    if not (matrices := density.finished(rows, run["sources"])):
+        return
+    means = density.over_fields(job, lattice, matrices)
+    lines = [each for count, mean in means if count > 1 for each in _tabled(job, f"all {count} fields", mean, "mean")]
+    for matrix in matrices.values():
+        style = "" if all(row["converged"] for row in matrix) else "failed"
+        lines += _tabled(job, matrix[0]["file"], density.of_matrix(job, lattice, matrix), style)
+    head = ["file", "mu", "quark mass", *(f"{part} {trace}" for part in ("Re", "Im") for trace in _ORDER)]
+    yield Table(head, lines, _NOTE + _NO_TRACE * (not trace_factor(job.sources, lattice)))
     for direction, line in _lines([mean for _, mean in means]):
         counts = sorted({fields for fields, mean in means if any(mean is each for each in line)})
         sample = f"over {' to '.join(map(str, sorted({counts[0], counts[-1]})))} fields"
         sample = "on one field, with errors over the sources" if counts == [1] else f"{sample}, with their errors"
         free = job.operator.stated_mass is not None and trace_factor(job.sources, lattice)
-        for trace in ("density", "condensate"):
+        for trace in _ORDER:
             caption = f"The {trace} {sample}." + " The curves are those of the free field." * bool(free)
-            yield caption, partial(_draw, job, lattice if free else None, direction, line, trace)
+            yield Plot(caption, partial(_draw, job, lattice if free else None, direction, line, trace))
+
+
+def _tabled(job: Job, label: str, found: Estimate, style: str) -> Iterator[Line]:
+    for i, m in enumerate(job.function.masses or ()):
+        cells = [with_error(*_part(found, trace, i, part)) for part in (np.real, np.imag) for trace in _ORDER]
+        yield Line([label, spell_mu(found.mu), f"{m:g}", *cells], style)
+
+
+def _part(found: Estimate, trace: str, mass: int, part: Callable[[Any], Any]) -> tuple[float, float]:
+    """The real or the imaginary one, with its own error."""
+    samples = part(found.samples[..., TRACES.index(trace), mass])
+    return float(samples.mean()), float(density.error_of(samples))
 
 
 def _lines(means: list[Estimate]) -> Iterator[tuple[complex, list[Estimate]]]:
@@ -54,10 +80,9 @@ def _draw(
     ends, operator = (turned.real.min(), turned.real.max()), job.operator
     grid = np.linspace(*ends, _CURVE_POINTS) if ends[0] < ends[1] else ends[0] + np.linspace(-0.1, 0.1, _CURVE_POINTS)
     turns = np.add(operator.twist, [0, 0, 0, operator.boundary == "antiperiodic"]).tolist()
-    for i, m in enumerate(job.function.masses or ()):
-        samples = [part(mean.samples[..., which, i]) for mean in line]
-        values, errors = [each.mean() for each in samples], [density.error_of(each) for each in samples]
-        aside = 0.008 * i * np.ptp(grid)  # so that the bars of the masses do not hide each other
+    masses = job.function.masses or ()
+    for i, (m, aside) in enumerate(zip(masses, offsets(masses, 0.015 * len(masses) * np.ptp(grid)), strict=True)):
+        values, errors = np.transpose([_part(mean, trace, i, part) for mean in line])
         style = {"fmt": "o", "color": f"C{i}", "markersize": 4, "capsize": 2, "label": f"m = {m:g}"}
         axes.errorbar(turned.real + aside, values, np.nan_to_num(errors), **style)
         if lattice and operator.stated_mass:

@@ -1,0 +1,170 @@
+"""Tables of numbers in text, as spreadsheets and programs write them."""
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from distrec.arrays import Array
+from distrec.errors import InputError
+from distrec.matrices.text import ODD_SPACES, decode, with_plain_spaces
+
+Rows = dict[int, list[str]]
+
+_REAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+# With a decimal comma, or with a comma between thousands.
+_ONE_OR_TWO = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?|[-+]?\d{1,3},\d{3}\.\d*")
+# A spreadsheet's #N/A or #DIV/0! is no comment.
+_COMMENT = re.compile(r"(?:^|\s)(?:%|#(?!N/A|[A-Z/0]+[!?]))")
+_TRUTH = {"true": 1, "false": 0}
+# Excel's first line, which names the separator.
+_DECLARATION = re.compile(r'(?i)\A\s*"?sep=(.)"?[,;\t ]*$', re.MULTILINE)
+_REAL_AND_IMAGINARY = re.compile(r'(?i)[#%\s,;|"]*re(al)?([ _(][^,;]*)?[\s,;|"]+im(ag|aginary)?([ _(][^,;]*)?[\s,;|"]*')
+_DECIMAL, _THOUSANDS = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?"), re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_NO_VALUE = re.compile(r"(?i)#.*|n/?a|null|none|")
+
+
+class _BadLine(Exception):
+    """Its number, and what is wrong with it."""
+
+
+def read_table(path: Path, data: bytes, *, commas_separate: bool) -> Array:
+    """Lines of real or complex numbers, between spaces, commas or semicolons.
+
+    A title and a line of names are passed over, and so is a first column that has no name. `commas_separate` settles
+    what a file of lines such as 1,5 holds.
+    """
+    text = decode(data)
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        raise InputError(f"{path} is not a .npy, .npz, MATLAB, Matrix Market or text file.")
+    try:
+        values = _values(text, commas_separate)
+    except _BadLine as fault:
+        number, what = fault.args
+        line = text.split("\n")[number - 1].strip()
+        raise InputError(f"{path}, line {number}: `{line[:80]}` {what}.") from None
+    if not values.size:
+        raise InputError(f"{path} holds no numbers.")
+    return values if values.imag.any() else values.real.copy()
+
+
+def _values(text: str, commas_separate: bool) -> Array:
+    declared = _DECLARATION.match(text)
+    whole = text.split("\n")
+    lines = {i: _COMMENT.split(line)[0].strip() for i, line in enumerate(whole, 1)}
+    lines = {i: line for i, line in lines.items() if with_plain_spaces(line).strip(" ,;")}
+    lines = dict(list(lines.items())[bool(declared) :])
+    numeric = [i for i, line in lines.items() if re.match(r'[-+.("\u2212]*\d', line)]
+    has_parts = any(map(_REAL_AND_IMAGINARY.fullmatch, whole[: min(numeric, default=1) - 1]))
+
+    separator = declared[1].strip() or None if declared else _separator(next(reversed(lines.values()), ""))
+    in_doubt = separator == "," and not (declared or commas_separate or has_parts)
+    if in_doubt and _is_one_column([lines[i] for i in numeric]):
+        separator, in_doubt = ";", False
+    rows = _with_decimal_points(_below_the_names({i: _fields(line, separator) for i, line in lines.items()}))
+
+    table: list[list[complex | None]] = []
+    for i, fields in rows.items():
+        table.append(list(map(_number, fields)))
+        if None in table[-1]:
+            raise _BadLine(i, "is not a list of numbers")
+        if re.search(rf"(?<![\d.])\d{{1,3}}[{ODD_SPACES}]\d{{3}}(?!\d)", lines[i]):
+            raise _BadLine(i, "has a non-breaking space that may be inside a number. Remove it, or use a plain one")
+        if len(fields) != len(table[0]):
+            raise _BadLine(i, f"has {len(fields)} fields, unlike the lines above it")
+    if rows and in_doubt and all(_ONE_OR_TWO.fullmatch(lines[i]) for i in rows):
+        raise _BadLine(i, 'may be one number or two. Use decimal points, or set `orientation = "columns"` for two')
+    values = np.array(table, complex)
+    return values[:, :1] + 1j * values[:, 1:] if has_parts and values.shape[1:] == (2,) else values
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """Whether each has one number with a decimal comma, and some line could not be a pair of integers."""
+    return all(map(_DECIMAL.fullmatch, lines)) and any(re.search(r"^[^,]*$|,0\d|^-0,", line) for line in lines)
+
+
+def _below_the_names(rows: Rows) -> Rows:
+    """Without the title, the names of the columns, and a column of labels."""
+    if _has_title(list(rows.values())):
+        rows = dict(list(rows.items())[1:])
+    if not rows:
+        return rows
+    (first, names), *rest = rows.items()
+    labelled = names[:1] == [""]
+    if labelled or all(map(_is_name, names)):
+        # Names may have spaces in them, so only too few are a sign of trouble.
+        for i, fields in rest:
+            if len(fields) > len(names):
+                raise _BadLine(i, f"has {len(fields)} fields, unlike the lines above it")
+        return {i: fields[labelled:] for i, fields in rest}
+    if (
+        len(names) > 1
+        and names == list(map(str, range(len(names))))
+        and any(re.search(r"\d[.,]\d", " ".join(fields)) for _, fields in rest)
+    ):
+        raise _BadLine(first, "may be names of columns or numbers. Remove the line, or write 0.0 for its 0")
+    return rows
+
+
+def _has_title(rows: list[list[str]]) -> bool:
+    """A title starts with a word, and has the names of the columns below it or does not fit the columns."""
+    if len(rows) < 2 or not rows[0] or not _is_word(rows[0][0]):
+        return False
+    if len(rows) > 2 and (rows[1][:1] == [""] or all(map(_is_word, rows[1]))):
+        return True
+    # R leaves out the name of a first column that numbers the rows.
+    is_from_r = len(rows[0]) == len(rows[1]) - 1 and all(fields[:1] and fields[0].isdigit() for fields in rows[1:])
+    return len(rows[0]) != len(rows[1]) and not is_from_r
+
+
+def _is_name(field: str) -> bool:
+    return _number(field) is None and not re.match(r"[-+.(]*\d", field)
+
+
+def _is_word(field: str) -> bool:
+    return _is_name(field) and not _NO_VALUE.fullmatch(field)
+
+
+def _with_decimal_points(rows: Rows) -> Rows:
+    """A comma within a field is a decimal one, unless the table has points too or it may stand between thousands."""
+    with_comma = [(i, field) for i, fields in rows.items() for field in fields if "," in field]
+    if not with_comma:
+        return rows
+    if any("." in field for fields in rows.values() for field in fields):
+        raise _BadLine(
+            with_comma[0][0], "has a comma in a number, but the table has points too. Use only one of the two"
+        )
+    if all(_THOUSANDS.fullmatch(field) for _, field in with_comma):
+        raise _BadLine(with_comma[0][0], "has a comma that may be decimal or stand between thousands. Use points")
+    return {i: [re.sub(r"(?<=\d),(?=\d)", ".", field) for field in fields] for i, fields in rows.items()}
+
+
+def _joined(line: str) -> str:
+    """With each complex number as one word: MATLAB shows 1 + 2i, and Fortran writes (1,2)."""
+    line = with_plain_spaces(line).strip().replace("\u2212", "-")
+    line = re.sub(rf"\(\s*({_REAL})\s*,\s*\+?({_REAL})\s*\)", r"\1+\2j", line)
+    return re.sub(rf"(?<=[\d.]) +([-+]) *({_REAL}[ij])\b", r"\1\2", line).replace("+-", "-")
+
+
+def _separator(line: str) -> str | None:
+    """None stands for spaces."""
+    line = re.sub('"[^"]*"', "0", _joined(line))
+    return ";" if ";" in line else "," if "," in line and not re.search(r"[^\s,]\s+[^\s,]", line) else None
+
+
+def _fields(line: str, separator: str | None) -> list[str]:
+    line = _joined(line).rstrip(separator)
+    if separator is None:
+        return [field.strip('"') for field in line.split()]
+    return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+
+
+def _number(field: str) -> complex | None:
+    """Fortran's exponent letter D and MATLAB's imaginary unit i are understood."""
+    plain = re.sub(r"(?<=[\d.])i(?=\)?$)", "j", re.sub(r"(?<=[\d.])[dD]", "e", field))
+    in_brackets = plain.startswith("(") and "j" not in plain  # which accountants write for a minus sign
+    try:
+        return None if "_" in field or field in ("j", "J") or in_brackets else complex(plain)
+    except ValueError:
+        return _TRUTH.get(field.lower())
