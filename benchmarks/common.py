@@ -30,7 +30,7 @@ from distrec.lattice.gauge.field import GaugeField
 from distrec.lattice.gauge.sequences import tiled
 
 ROOT = Path(__file__).parents[1]
-QUICKSTART = ROOT / "jobs" / "quenched_8x8x8x8.nersc"
+SAMPLE = ROOT / "jobs" / "quenched_8x8x8x8.nersc"
 # Public fields of other codes, which are not part of distrec: MILC's lat.sample.l8888, the Analysis
 # Toolbox's nersc.l8t4b3360, and the links of the paper's matrix. The quenched fields are thermalised at beta 6.0.
 _FIELDS = {
@@ -48,11 +48,11 @@ BLUE, GREY = "#1f6fb2", "#8a8a8a"
 
 
 def field(name: str) -> tuple[str, Path]:
-    """A case's name and gauge file. Where ../shared is absent, the quickstart's field or a new one stands in."""
+    """A case's name and gauge file. Where ../shared is absent, our own sample or a new field stands in."""
     if name in _FIELDS and (path := ROOT.parent / "shared" / _FIELDS[name]).exists():
         return name, path
     if not name.startswith("quenched"):
-        return "the quickstart field", QUICKSTART
+        return "sample8", SAMPLE
     if not (path := CACHE / f"{name}.nersc").exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         start = ["--start", field(_GROWN_FROM[name])[1], "--sweeps", _SWEEPS_TO_GROW] if name in _GROWN_FROM else []
@@ -71,8 +71,8 @@ def smeared_wilson(gauge: Path | GaugeField, mu: float) -> WilsonOperator:
 
 
 def repeated(lattice: Sequence[int]) -> GaugeField:
-    """The quickstart's links, repeated or cut to any extents."""
-    return tiled(read_gauge(QUICKSTART), Decomposition(Communicator(), lattice))
+    """The sample's links, repeated or cut to any extents."""
+    return tiled(read_gauge(SAMPLE), Decomposition(Communicator(), lattice))
 
 
 def source(shape: Sequence[int], seed: int) -> Array:
@@ -107,9 +107,9 @@ class Run:
 
 
 def run_job(ranks: int = 1, **tables: Mapping[str, Any]) -> Run:
-    """sign(Q)b on the quickstart field, with these tables merged into the job."""
+    """sign(Q)b on the sample field, with these tables merged into the job."""
     job = {
-        "operator": {} if "kind" in tables.get("operator", {}) else {"gauge": str(QUICKSTART), "mass": -1.4, "mu": 0.3},
+        "operator": {} if "kind" in tables.get("operator", {}) else {"gauge": str(SAMPLE), "mass": -1.4, "mu": 0.3},
         "function": {"name": "sign"},
         "output": {"vectors": False},
     }
@@ -145,9 +145,9 @@ def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def plot(path: Path, caption: str, draw: Callable[[Axes], None]) -> str:
+def plot(path: Path, caption: str, draw: Callable[[Axes], None], height: float = 3.4) -> str:
     """Draw a picture, and return the Markdown that shows it."""
-    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
+    figure = Figure(figsize=(6.4, height), layout="constrained")
     axes = figure.add_subplot()
     axes.spines[["top", "right"]].set_visible(False)
     draw(axes)

@@ -1,7 +1,7 @@
 """A 16^4 lattice: time by phase, two ranks, and memory.
 
 The first 40 steps of sign(Q)b on quenched16, at mu 0.3 and degree 14, with set-up and one BLAS thread for each rank.
-The runs take turns. The last row is the most that this machine gives two ranks: two separate jobs at once, each with
+The runs take turns. The last row is the limit for two ranks on this machine: two separate jobs at once, each with
 half the lattice, timed by the slower. Memory is the peak resident size of the process.
 """
 
@@ -57,7 +57,7 @@ def measure(_folder: Path) -> list[str]:
     head = ("Ranks", "ms per application, in all", "Speed-up", *(name.replace("_", " ") for name in PHASES))
     return [
         table(head, phases),
-        f"Two ranks reach {per_product['2, with no exchange'] / per_product['2']:.0%} of that most.",
+        f"Two ranks run at {per_product['2, with no exchange'] / per_product['2']:.0%} of the speed in that last row.",
         f"With a budget of {_BUDGET / 1e6:.0f} MB, sign(Q)b on quenched12 peaked at {tight.peak / 1e6:.0f} MB, and "
         f"took {tight.rows[0]['restarts']} restarts and {tight.rows[0]['matvecs']} applications.",
         f"Checkpoints took {saving / total:.1%} of a job of 40 sources on 8^4, on two ranks.",

@@ -6,10 +6,8 @@ masses 0.1, 0.2 and 0.4, to a true residual of 1e-6. The second finds the two lo
 
 from pathlib import Path
 
-import numpy as np
-
 from benchmarks.common import NHYP, field, run_job, table
-from distrec.job.results.mesons import effective_mass
+from distrec.job.results.ensemble import ensembles
 
 
 def measure(_folder: Path) -> list[str]:
@@ -21,7 +19,7 @@ def measure(_folder: Path) -> list[str]:
         2, operator=operator, function={"name": "modes", "of": "overlap", "count": 2}, solver={"rtol": 1e-2}
     )
     assert all(row["converged"] for row in mesons.rows + charge.rows)
-    pions = ", ".join(f"{effective_mass(np.array(entry['pion']))[5]:.3f}" for entry in mesons.rows[-1]["mesons"])
+    pions = ", ".join(f"{each.effective_mass(each.C[0])[6]:.3f}" for each in ensembles(mesons.rows, 0, "pion"))
     rows = [
         (
             name,

@@ -2,9 +2,9 @@
 
 One core, sign(Q)b to 1e-10 for 20 random sources, otherwise default settings. Unless a row says otherwise, mu is 0.3
 and the mass is -1.4, or -1.2 on nHYP links. The two solvers take turns, problem by problem. A ratio above 1 favours
-recycling. The rows with a delta perturb the field for each problem, and paper4 has the paper's kappa. For exp, the last
-table counts the steps of problem 10 on a Laplacian when U
-holds the Ritz vectors where |exp(t z)| is largest, as in distrec, or smallest.
+recycling. The rows with a delta perturb the field for each problem, and paper4 has the paper's kappa. The figure is for
+the quickstart's field. The last table is for exp(tA)b on a Laplacian. It counts the steps of problem 10 when the
+recycled vectors are those where |exp(t z)| is largest, as in distrec, or smallest.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from benchmarks.common import BLUE, GREY, QUICKSTART, field, plot, smeared_wilson, source, table, wilson
+from benchmarks.common import BLUE, GREY, ROOT, SAMPLE, field, plot, smeared_wilson, source, table, wilson
 from distrec import Exp, RecycledFOM, WilsonOperator, critical_kappa, read_gauge
 from distrec.lattice.gauge.sequences import perturbed
 from distrec.matrices.laplace import laplace_rows
@@ -31,7 +31,8 @@ class _OtherEnd(Exp):
 
 def _sequences() -> Iterator[tuple[str, list[Any], int]]:
     """Labels, operators, and how often to repeat a sequence that is too short to time."""
-    cases = dict([field("toolbox"), field("milc8"), ("the quickstart field", QUICKSTART)]).items()
+    yield "quickstart", [wilson(ROOT / "jobs" / "rough_8x8x8x4.nersc")] * _COUNT, 1
+    cases = dict([field("toolbox"), field("milc8"), ("sample8", SAMPLE)]).items()
     for name, path in cases:
         yield name, [wilson(path)] * _COUNT, 1
     for name, path in cases:
@@ -70,13 +71,11 @@ def measure(folder: Path) -> list[str]:
         curves.setdefault(label, costs[:, 0] / repeats)
 
     def draw(axes: Axes) -> None:
-        for (label, (recycled, plain)), marker in zip(curves.items(), "os", strict=False):
-            axes.plot(
-                range(1, _COUNT + 1), plain, marker + ":", color=GREY, markersize=3, label=f"{label}, recycle = 0"
-            )
-            axes.plot(range(1, _COUNT + 1), recycled, marker + "-", color=BLUE, markersize=4, label=label)
-        axes.set(xlabel="problem", ylabel="applications of Q", ylim=(0, None), xticks=range(0, _COUNT + 1, 5))
-        axes.legend(frameon=False, loc="center right", bbox_to_anchor=(1, 0.66), ncols=2, fontsize="small")
+        recycled, plain = curves["quickstart"]
+        axes.plot(range(1, _COUNT + 1), plain, "s:", color=GREY, markersize=4, label="without recycling")
+        axes.plot(range(1, _COUNT + 1), recycled, "o-", color=BLUE, markersize=4, label="with recycling")
+        axes.set(xlabel="problem", ylabel="products with Q", ylim=(0, None), xticks=(1, 5, 10, 15, 20))
+        axes.legend(frameon=False, loc="lower right")
 
     head = (
         "Sequence",
@@ -85,7 +84,7 @@ def measure(folder: Path) -> list[str]:
         "Applications, in total",
         "Time, in total",
     )
-    return [table(head, rows), plot(folder / "recycling.png", "Cost per problem", draw), _exponential()]
+    return [table(head, rows), plot(folder / "recycling.png", "Cost per problem", draw, height=2.4), _exponential()]
 
 
 def _exponential() -> str:

@@ -2,8 +2,9 @@
 
 One core. Times are medians over rounds in which the rivals take turns. AIJ is PETSc's product with the same matrix,
 assembled. In double precision the stencil has to move at least 960 bytes a site, and its bandwidth is that figure over
-its time. The triad is STREAM's, compiled for this processor. A block with odd extents only has no lanes.
-The recurrence is Chebyshev's in Q^2, with its sum. Short links have 16 bits, and serve the rough overlap solve.
+its time. The triad is STREAM's, compiled for this processor. A block whose extents are all odd cannot be shared
+among the lanes of a vector register, so it is slower and has no single precision. The recurrence is the one that sums a
+Chebyshev series in Q^2. Short links have 16 bits, and serve the rough overlap solve.
 """
 
 import ctypes

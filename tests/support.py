@@ -21,7 +21,7 @@ from distrec.comm import petsc
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
-QUICKSTART_FIELD = ROOT / "jobs" / "quenched_8x8x8x8.nersc"
+SAMPLE_FIELD = ROOT / "jobs" / "quenched_8x8x8x8.nersc"
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="other people's files, in ../shared, are absent")
 needs_mpirun = pytest.mark.skipif(

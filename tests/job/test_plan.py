@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import QUICKSTART_FIELD, cli, finish, needs_mpirun, rows, start, write_job
+from support import SAMPLE_FIELD, cli, finish, needs_mpirun, rows, start, write_job
 
 from distrec import InputError
 from distrec.comm import petsc
@@ -20,7 +20,7 @@ def peak(job, ranks=None):
 
 
 def test_plan_for_a_large_run_needs_no_mpi(tmp_path):
-    job = write_job(tmp_path, operator={"gauge": QUICKSTART_FIELD, "tile": [16, 16, 16, 32]}, sources={"count": 10})
+    job = write_job(tmp_path, operator={"gauge": SAMPLE_FIELD, "tile": [16, 16, 16, 32]}, sources={"count": 10})
     status, out, _ = finish(start("-c", WITHOUT_MPI, "plan", job, "--ranks", 4096, module=None))
     assert status == 0
     for fact in ("128x128x128x256", "6,442,450,944", "4x8x8x16", "32x16x16x16", "5.51 MB sent", "1.03 TB"):
@@ -36,13 +36,13 @@ def test_plan_for_a_large_run_needs_no_mpi(tmp_path):
 @pytest.mark.slow
 def test_planned_memory_is_within_a_quarter_of_the_peak(tmp_path, ranks, solver):
     job = write_job(
-        tmp_path, operator={"gauge": QUICKSTART_FIELD, "tile": [1, 2, 2, 2]}, sources={"count": 2}, solver=solver
+        tmp_path, operator={"gauge": SAMPLE_FIELD, "tile": [1, 2, 2, 2]}, sources={"count": 2}, solver=solver
     )
     assert plan.make(survey(job), ranks or 1).expected == pytest.approx(peak(job, ranks), rel=0.25)
 
 
 def test_memory_budget_is_kept_by_restarting(tmp_path):
-    operator = {"gauge": QUICKSTART_FIELD, "tile": [1, 1, 2, 2]}
+    operator = {"gauge": SAMPLE_FIELD, "tile": [1, 1, 2, 2]}
     job = write_job(tmp_path, operator=operator, solver={"memory": "200MB", "degree": 2, "rtol": 1e-5})
     assert peak(job) < 1.2 * 200e6
     assert rows(tmp_path / "out")[0]["restarts"] > 0

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from gauge_files import bare
-from support import QUICKSTART_FIELD, cli, links, plaquette
+from support import SAMPLE_FIELD, cli, links, plaquette
 
 from distrec import read_gauge
 from distrec.comm.decomposition import Decomposition
@@ -36,9 +36,9 @@ def test_a_seed_gives_the_same_field_whatever_the_last_bits(serial):
     assert np.abs(one.links - other.links).max() < 1e-14
 
 
-def test_quickstart_field():
-    assert QUICKSTART_FIELD.stat().st_size < 10**6
-    assert plaquette(read_gauge(QUICKSTART_FIELD).links) == pytest.approx(0.594, abs=0.004)
+def test_sample_field():
+    assert SAMPLE_FIELD.stat().st_size < 10**6
+    assert plaquette(read_gauge(SAMPLE_FIELD).links) == pytest.approx(0.594, abs=0.004)
 
 
 @pytest.mark.mpi
@@ -64,7 +64,7 @@ def test_a_start_is_repeated_to_fill_the_lattice(comm, serial, folder, times):
 
 
 def test_copies_of_a_thermalised_start_stay_thermalised_and_part_ways(tmp_path):
-    options = "--start", QUICKSTART_FIELD, "--lattice", 8, 8, 8, 16, "--sweeps", 1
+    options = "--start", SAMPLE_FIELD, "--lattice", 8, 8, 8, 16, "--sweeps", 1
     assert cli("gauge", "generate", tmp_path / "field", *options) == 0
     U = read_gauge(tmp_path / "field").links
     assert plaquette(U) == pytest.approx(0.594, abs=0.004)
@@ -83,8 +83,8 @@ def test_starts_that_cannot_be_used(tmp_path, capsys):
     np.save(tmp_path / "open.npy", U)
     (tmp_path / "bare.lime").write_bytes(bare(U))
     for options, cause in [
-        ((QUICKSTART_FIELD, "--lattice", 8, 12, 8, 8), "in y, 12 is not a multiple of 8"),
-        ((QUICKSTART_FIELD, "--lattice", 8, 8, 8, 4), "in t, 4 is not a multiple of 8"),
+        ((SAMPLE_FIELD, "--lattice", 8, 12, 8, 8), "in y, 12 is not a multiple of 8"),
+        ((SAMPLE_FIELD, "--lattice", 8, 8, 8, 4), "in t, 4 is not a multiple of 8"),
         ((tmp_path / "absent",), "absent"),
         ((tmp_path / "bare.lime", "--lattice", 2, 2, 2, 6), "That flag is for `gauge convert`"),
         ((tmp_path / "open.npy",), "cannot start from a field with an open boundary"),
