@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, rows
+from support import ROOT, cli, rows
 
 from distrec.job.spec import Job, read_job
 from distrec.lattice.dirac.formula import GAMMA
@@ -30,6 +30,23 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
     monkeypatch.chdir(tmp_path)
     assert "result" in run_examples(ROOT / page)
+
+
+def test_the_example_in_the_readme_recycles(capsys):
+    run_examples(ROOT / "README.md")
+    first, *_, last = map(int, re.findall(r"True (\d+)", capsys.readouterr().out))
+    assert 3 * last < first
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(400)
+def test_the_pion_masses_of_the_manual(tmp_path):
+    assert cli("example", "mesons", tmp_path) == cli("run", tmp_path / "mesons.toml") == 0
+    assert cli("report", tmp_path / "out/mesons") == 0
+    page, manual = (tmp_path / "out/mesons/report.html").read_text(), ROOT / "docs/overlap.md"
+    assert re.findall(r"[\d.]+ ± [\d.]+", page) == re.findall(r"[\d.]+ ± [\d.]+", manual.read_text())
+    assert ", no plateau" not in page
+    assert (tmp_path / "mesons.toml").read_text().endswith(blocks(manual, "toml")[0])
 
 
 @pytest.mark.slow

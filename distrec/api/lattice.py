@@ -33,7 +33,8 @@ def sources(Q: WilsonOperator, kind: str, **keys: Unpack[SourceKeywords]) -> Seq
     Q : WilsonOperator
         A Gaussian source is smeared with its links.
     kind : {"point", "wall", "gaussian", "z2", "random"}
-        The first three have one source for each spin and colour. The others are noise.
+        The first three have one source for each spin and colour. The others are noise. Give only the keywords that
+        apply to the kind.
     count : int, optional
         By default all 12, or 1 for noise.
     seed : int, optional

@@ -1,6 +1,7 @@
 """Tables of numbers in text, as spreadsheets and programs write them."""
 
 import csv
+import itertools
 import re
 from pathlib import Path
 
@@ -14,15 +15,17 @@ Rows = dict[int, list[str]]
 
 _REAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 # With a decimal comma, or with a comma between thousands.
-_ONE_OR_TWO = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?|[-+]?\d{1,3},\d{3}\.\d*")
+_ONE_OR_TWO = re.compile(r"[-+]?\d+,\d+([eEdD][-+]?\d+)?|[-+]?\d{1,3},\d{3}\.\d*")
 # A spreadsheet's #N/A or #DIV/0! is no comment.
 _COMMENT = re.compile(r"(?:^|\s)(?:%|#(?!N/A|[A-Z/0]+[!?]))")
 _TRUTH = {"true": 1, "false": 0}
 # Excel's first line, which names the separator.
 _DECLARATION = re.compile(r'(?i)\A\s*"?sep=(.)"?[,;\t ]*$', re.MULTILINE)
-_REAL_AND_IMAGINARY = re.compile(r'(?i)[#%\s,;|"]*re(al)?([ _(][^,;]*)?[\s,;|"]+im(ag|aginary)?([ _(][^,;]*)?[\s,;|"]*')
-_DECIMAL, _THOUSANDS = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?"), re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_NO_VALUE = re.compile(r"(?i)#.*|n/?a|null|none|")
+# The name of a column of real or imaginary parts, such as re, Im(b), b_re or "Real part", and a line of such names.
+_PART = re.compile(r"(?i)(?<![a-z])(?:[a-z]\w*_)?(re|im)(?:al|ag|aginary)?(?: part|\(\w*\)|_\w+)?(?![a-z])")
+_BETWEEN_NAMES = '#%,;|" \t'
+_DECIMAL, _THOUSANDS = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?"), re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_NO_VALUE = re.compile(r"(?i)#.*|err:.*|n/?a|null|none|\W*")
 
 
 class _BadLine(Exception):
@@ -53,15 +56,14 @@ def _values(text: str, commas_separate: bool) -> Array:
     declared = _DECLARATION.match(text)
     whole = text.split("\n")
     lines = {i: _COMMENT.split(line)[0].strip() for i, line in enumerate(whole, 1)}
-    lines = {i: line for i, line in lines.items() if with_plain_spaces(line).strip(" ,;")}
+    lines = {i: line for i, line in lines.items() if with_plain_spaces(line).strip(' ,;"')}
     lines = dict(list(lines.items())[bool(declared) :])
-    numeric = [i for i, line in lines.items() if re.match(r'[-+.("\u2212]*\d', line)]
-    has_parts = any(map(_REAL_AND_IMAGINARY.fullmatch, whole[: min(numeric, default=1) - 1]))
+    parts = next(filter(None, map(_parts_named, whole)), [])
 
     separator = declared[1].strip() or None if declared else _separator(next(reversed(lines.values()), ""))
-    in_doubt = separator == "," and not (declared or commas_separate or has_parts)
-    if in_doubt and _is_one_column([lines[i] for i in numeric]):
-        separator, in_doubt = ";", False
+    in_doubt = not (declared or commas_separate or parts)
+    if not declared and (lone := _lone_numbers(list(lines.values()))):
+        separator = ";" if in_doubt and _has_decimal_commas(lone, list(lines.values())[: -len(lone)]) else ","
     rows = _with_decimal_points(_below_the_names({i: _fields(line, separator) for i, line in lines.items()}))
 
     table: list[list[complex | None]] = []
@@ -73,20 +75,38 @@ def _values(text: str, commas_separate: bool) -> Array:
             raise _BadLine(i, "has a non-breaking space that may be inside a number. Remove it, or use a plain one")
         if len(fields) != len(table[0]):
             raise _BadLine(i, f"has {len(fields)} fields, unlike the lines above it")
-    if rows and in_doubt and all(_ONE_OR_TWO.fullmatch(lines[i]) for i in rows):
+    if rows and in_doubt and separator == "," and all(_ONE_OR_TWO.fullmatch(_joined(lines[i])) for i in rows):
         raise _BadLine(i, 'may be one number or two. Use decimal points, or set `orientation = "columns"` for two')
     values = np.array(table, complex)
-    return values[:, :1] + 1j * values[:, 1:] if has_parts and values.shape[1:] == (2,) else values
+    if not parts or values.shape[1:] != (len(parts),) or values.imag.any():
+        return values
+    return values[:, np.equal(parts, "re")] + 1j * values[:, np.equal(parts, "im")]
 
 
-def _is_one_column(lines: list[str]) -> bool:
-    """Whether each has one number with a decimal comma, and some line could not be a pair of integers."""
-    return all(map(_DECIMAL.fullmatch, lines)) and any(re.search(r"^[^,]*$|,0\d|^-0,", line) for line in lines)
+def _parts_named(line: str) -> list[str]:
+    """For a line that names only pairs of a real and an imaginary part, "re" or "im" for each. Otherwise nothing."""
+    parts = [part.lower() for part in _PART.findall(line)]
+    are_pairs = parts[1::2] == [{"re": "im", "im": "re"}[part] for part in parts[::2]]
+    return parts if parts and are_pairs and not _PART.sub("", line).strip(_BETWEEN_NAMES) else []
+
+
+def _lone_numbers(lines: list[str]) -> list[str]:
+    """The lines below the heading, if each might be one number and some have a comma. Otherwise nothing."""
+    plain = [_joined(line).rstrip("; ") for line in lines]
+    numbers = list(itertools.dropwhile(lambda line: not re.match(r'[-+.("]*\d', line), plain))
+    return numbers if all(map(_DECIMAL.fullmatch, numbers)) and any("," in line for line in numbers) else []
+
+
+def _has_decimal_commas(numbers: list[str], heading: list[str]) -> bool:
+    """Whether they cannot be two columns of integers. A last line without a comma may just have been cut short."""
+    if heading and "," in heading[-1]:
+        return False
+    return any("," not in line for line in numbers[:-1]) or any(re.search(r",0\d", line) for line in numbers)
 
 
 def _below_the_names(rows: Rows) -> Rows:
     """Without the title, the names of the columns, and a column of labels."""
-    if _has_title(list(rows.values())):
+    while _has_title(list(rows.values())):
         rows = dict(list(rows.items())[1:])
     if not rows:
         return rows
@@ -111,7 +131,8 @@ def _has_title(rows: list[list[str]]) -> bool:
     """A title starts with a word, and has the names of the columns below it or does not fit the columns."""
     if len(rows) < 2 or not rows[0] or not _is_word(rows[0][0]):
         return False
-    if len(rows) > 2 and (rows[1][:1] == [""] or all(map(_is_word, rows[1]))):
+    names_labels = rows[1][:1] == [""] and len(rows[0]) == 1 and not re.search(r"\d[.,]\d", " ".join(rows[1]))
+    if len(rows) > 2 and (names_labels or all(map(_is_word, rows[1]))):
         return True
     # R leaves out the name of a first column that numbers the rows.
     is_from_r = len(rows[0]) == len(rows[1]) - 1 and all(fields[:1] and fields[0].isdigit() for fields in rows[1:])

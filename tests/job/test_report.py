@@ -85,6 +85,7 @@ def test_fields_with_a_failed_solve_stay_out_of_the_means():
 def test_numbers_and_names_in_tables():
     spelt = [with_error(*pair) for pair in ((0.71234, 0.0123), (-1e-5, 0.01), (1234.6, 250), (0.123456, np.nan))]
     assert spelt == ["0.712 ± 0.012", "0.000 ± 0.010", "1235 ± 250", "0.12346"]
+    assert with_error(0.542837191234, 3e-10) == "0.542837191234 ± 3e-10"
     assert list(short_names(["/data/a/conf.1", "/data/b/conf.1"]).values()) == ["a/conf.1", "b/conf.1"]
     assert list(short_names(["/data/conf.1", "conf.2"]).values()) == ["/data/conf.1", "conf.2"]
 

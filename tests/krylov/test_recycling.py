@@ -3,6 +3,7 @@ import pytest
 import scipy.fft
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from problems import KINDS, METHODS, matrix, vector
 from scipy.sparse.linalg import LinearOperator
 from support import SMALL, gaussian, global_error, links, relative_error, small_sign
@@ -220,9 +221,10 @@ def test_recycling_follows_the_tolerance_that_a_loose_one_is_lowered_to():
 
 
 def test_saving_after_each_problem_changes_no_step_even_after_an_easy_source(tmp_path):
+    """The matrix is matrix-free. With products that are known to be as cheap as a diagonal's, Lanczos is faster."""
     rng = np.random.default_rng(0)
     values = np.append(rng.uniform(0.001, 0.01, 6), rng.uniform(1, 10, 2994))
-    A, sources = scipy.sparse.diags_array(values), rng.normal(size=(7, 3000))
+    A, sources = scipy.sparse.linalg.aslinearoperator(scipy.sparse.diags_array(values)), rng.normal(size=(7, 3000))
     sources[0] *= values > 9
     plain, saving = RecycledFOM("log"), RecycledFOM("log")
     steps = [plain.apply(A, b).steps for b in sources]

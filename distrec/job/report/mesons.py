@@ -32,22 +32,29 @@ def parts(scan: Sequence[tuple[complex, Sequence[Row]]]) -> Iterator[Table | Plo
     names = [name for name in _WITH_MASS if name in found[0]]
     head = ["file", "mu", "quark mass", *(text for name in names for text in (f"{name} mass", "t"))]
     groups = [group for channels in found for group in zip(*(channels[name] for name in names), strict=True)]
-    means = [_line(group) for group in groups if len(group[0].files) > 1]
-    singles = [_line([each.field(i) for each in group]) for group in groups for i in range(len(group[0].files))]
-    yield Table(head, means + singles, _NOTE)
+    lines = [_line(group, is_headline=True) for group in groups]
+    for group in groups:
+        if (fields := len(group[0].files)) > 1:
+            lines += [_line([each.field(i) for each in group], is_headline=False) for i in range(fields)]
+    yield Table(head, lines, _NOTE)
     for channels in found:
         for name in sorted(channels, key=lambda name: name not in _WITH_MASS):
             yield from _plots(name, channels[name], is_scan=len(scan) > 1)
 
 
-def _line(channels: Sequence[Ensemble]) -> Line:
+def _line(channels: Sequence[Ensemble], *, is_headline: bool) -> Line:
+    """One field of several is not tested for a plateau, as its noise would pass for a drift."""
     first, several = channels[0], len(channels[0].files) > 1
     cells = [f"all {len(first.files)} fields" if several else first.files[0], spell_mu(first.mu), _label(first)]
     for mass in (each.meson_mass() for each in channels):
-        drift = ", no plateau" * (several and not mass.is_level)
+        drift = ", no plateau" * (is_headline and not mass.is_level)
         times = f"{mass.times[0]} to {mass.times[-1]}{drift}" if len(mass.times) else ""
-        cells += [with_error(mass.value, mass.error), times]
-    return Line(cells, "mean" * several)
+        lacks_error = several and np.isfinite(mass.value) and np.isnan(mass.error)
+        cells += [
+            f"{mass.value:.2g}, too noisy for an error" if lacks_error else with_error(mass.value, mass.error),
+            times,
+        ]
+    return Line(cells, "mean" * is_headline)
 
 
 def _label(ensemble: Ensemble) -> str:

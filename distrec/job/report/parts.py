@@ -88,7 +88,9 @@ def with_error(value: float, error: float) -> str:
     if not 0 < error < math.inf:
         return f"{value:.5g}"
     digits = max(1 - math.floor(math.log10(error)), 0)
-    return f"{value:z.{digits}f} ± {error:.{digits}f}" if digits < 8 else f"{value:.5g} ± {error:.2g}"
+    if digits <= 8:
+        return f"{value:z.{digits}f} ± {error:.{digits}f}"
+    return f"{value:.{min(3 + int(math.log10(max(abs(value) / error, 1))), 16)}g} ± {error:.2g}"
 
 
 def short_names(paths: Collection[str]) -> dict[str, str]:

@@ -21,5 +21,5 @@ class FunctionTask(Task):
         return self._api.apply(A, sources[number])
 
     def verdict(self, rows: Sequence[Row]) -> list[str]:
-        """The steps of exp may be those of a series, which say nothing of recycling."""
-        return [] if self.job.function.name == "exp" else savings.sentence(rows)
+        """The steps of exp may be those of a series, and sources from files may differ in how hard they are."""
+        return [] if self.job.function.name == "exp" or self.job.sources.kind == "file" else savings.sentence(rows)
