@@ -50,9 +50,9 @@ print(f"density {found.density[0]:.3f} +- {found.density_error[0]:.3f}, converge
 # %%
 # The scan
 # --------
-# One ``Overlap`` serves all kernels, so that each takes over the set-up of the last. Each field gets noise of its own,
-# and so the spread over the fields includes that of the noise. On one field the density is complex, but its imaginary
-# part cancels over an ensemble.
+# One ``Overlap`` serves all kernels, so that each reuses the eigenvectors found for the one before. Each field gets
+# noise of its own, and so the spread over the fields includes that of the noise. On one field the density is complex,
+# but its imaginary part cancels over an ensemble.
 
 mus = [0.1, 0.2, 0.3, 0.4]
 density = np.empty((len(fields), len(mus)))
@@ -66,7 +66,8 @@ for i, gauge in enumerate(fields):
 # The curve
 # ---------
 # On the *free field* all links are 1. Every site is alike there, so the 12 point sources at one site give the whole
-# trace. Few fields and few noise vectors make the error bars rough, and the points share them and so move together.
+# trace. Few fields and few noise vectors make the error bars rough. All values of mu share them, so the points' errors
+# are correlated.
 
 free = distrec.read_gauge(np.tile(np.eye(3) + 0j, (4, 6, 6, 6, 4, 1, 1)), directions="last")
 exact = [quarks.traces(distrec.WilsonOperator(free, mass=-1.2, mu=mu), "point").density[0].real for mu in mus]

@@ -12,7 +12,7 @@ same A, so this is a *sequence* of problems f(A)b. We draw such samples on a net
 # ----------
 # The network has 15 communities of 100 nodes, with many links inside each and a few weak ones between them. A is its
 # Laplacian plus a small shift. Each community gives A one eigenvalue near 0, where z^(-1/2) is singular. A few such
-# eigenvalues, apart from the rest, are what makes recycling pay.
+# eigenvalues, well separated from the rest, are what makes recycling pay.
 
 import tempfile
 
