@@ -3,8 +3,8 @@
 One core, thermalised fields with nHYP links, mass -1.2, mu 0.1, and a budget of 16 GB. sign(Q)b is one problem, with a
 random source and rtol 1e-10. The solves are the first of a propagator's twelve, at the quark mass 0.07 and to a true
 residual of 1e-8. Times are for each site, and include the solver's set-up but not the smearing. Memory is the peak
-resident size of the process. On 32^4 the budget is only 79 vectors, so the solver restarts more and recycles less. Only
-one solve is run there, and only to 1e-4.
+resident size of the process. On 32^4 the budget is only 79 vectors, so the solver restarts often, and the solves are
+left out.
 """
 
 import json
@@ -22,13 +22,12 @@ _STORED = CACHE / "growth.json"
 
 def _run(task: str, path: Path) -> list[dict[str, Any]]:
     Q = smeared_wilson(path, mu=0.1)
-    is_largest = Q.block.lattice[0] == _EXTENTS[-1]
     sign, overlap = (
         RecycledFOM("sign", count=1, memory=_BUDGET),
-        Overlap(masses=[0.07], count=12, rtol=1e-4 if is_largest else 1e-8, memory=_BUDGET),
+        Overlap(masses=[0.07], count=12, rtol=1e-8, memory=_BUDGET),
     )
     rows = []
-    for number in range(1 if task == "sign" or is_largest else 2):
+    for number in range(1 if task == "sign" else 2):
         before = Q.comm.collectives
         row = (
             sign.apply(Q, source(Q.shape, 0)) if task == "sign" else overlap.solve(Q, sources(Q, "point")[number])
@@ -45,7 +44,7 @@ def counts(*, anew: bool = False) -> dict[int, list[dict[str, Any]]]:
         found = {
             extent: [
                 row
-                for task in ("sign", "solve")
+                for task in ("sign", "solve")[: 1 if extent == _EXTENTS[-1] else 2]
                 for row in json.loads(python("-m", "benchmarks.growth", task, field(f"quenched{extent}")[1]))
             ]
             for extent in _EXTENTS
@@ -60,16 +59,15 @@ def measure(_folder: Path) -> list[str]:
         (
             name,
             f"{extent}^4",
-            line["steps"],
             f"{line['matvecs']:,}",
             f"{1e3 * line['seconds'] / extent**4:.2f}",
-            f"{line['peak'] / 1e9:.2f}",
+            f"{line['peak'] / 1e9:.1f}",
         )
         for i, name in enumerate(("sign(Q)b", "First solve", "Second solve"))
         for extent, lines in found.items()
         for line in lines[i : i + 1]
     ]
-    return [table(("Problem", "Lattice", "Steps", "Applications", "ms per site", "Memory, GB"), rows)]
+    return [table(("Problem", "Lattice", "Applications", "ms per site", "Memory, GB"), rows)]
 
 
 if __name__ == "__main__":

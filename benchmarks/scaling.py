@@ -6,10 +6,9 @@ has the rate that is measured for that size, and each site on a face costs half 
 evenly. Faces within a node go through shared memory. Those between nodes cost a latency each, and whatever of their
 transfer the stencil does not hide. A collective call costs log2(ranks) latencies.
 
-The first table checks the model on this machine, with one node of two ranks. The second is for 32^4 on nodes with 64
+The first table checks the model on this machine, with one node of two ranks. The second is for 24^4 on nodes with 64
 ranks, 400 GB/s from memory and 4 MB of cache for each rank, and a network with 25 GB/s for each node and 2 microseconds
-of latency. A block that does not fit the cache is held to its rank's share of the memory's bandwidth. The counts are
-those within 16 GB, and the memory of a cluster would lower them.
+of latency. A block that does not fit the cache is held to its rank's share of the memory's bandwidth.
 """
 
 import math
@@ -26,7 +25,7 @@ from benchmarks.stencil import products
 from distrec.comm.decomposition import choose_grid, spell
 from distrec.comm.placement import node_box
 
-_EXTENT, _NODES = 32, (1, 2, 4, 8, 16, 32)
+_EXTENT, _NODES = 24, (1, 2, 4, 8, 16)
 _BLOCKS = ((4, 4, 4, 4), (8, 8, 8, 4), (8, 8, 8, 8), (16, 16, 8, 8), (16, 16, 16, 16), (24, 24, 24, 24))
 # For each site, in double precision: the bytes of an application, and those of a face.
 _SITE_BYTES, _FACE_BYTES = 960, 96
@@ -77,7 +76,7 @@ def measure(folder: Path) -> list[str]:
         model = Machine(rates, 2).seconds(extent, 1, lines[extent][0])[0]
         checks.append((f"{extent}^4", f"{measured:.2f}", f"{model:.2f}", f"{model / measured:.2f}"))
 
-    cluster, (sign, solve) = Machine(rates, 64, 400e9, 4e6, 25e9, 2e-6), lines[_EXTENT]
+    cluster, (sign, solve, _) = Machine(rates, 64, 400e9, 4e6, 25e9, 2e-6), lines[_EXTENT]
     times = np.array([[cluster.seconds(_EXTENT, nodes, line) for line in (sign, solve)] for nodes in _NODES])
     rows = []
     for nodes, ((for_sign, _), (total, waiting)) in zip(_NODES, times, strict=True):
@@ -89,7 +88,7 @@ def measure(folder: Path) -> list[str]:
     def draw(axes: Axes) -> None:
         axes.loglog(_NODES, times[0, 1, 0] / np.array(_NODES), ":", color=GREY, label="ideal")
         axes.loglog(_NODES, times[:, 1, 0], "o-", color=BLUE, label="model (not measured)")
-        axes.set(xlabel="nodes of 64 ranks", ylabel="seconds for a first solve on 32^4")
+        axes.set(xlabel="nodes of 64 ranks", ylabel="seconds for a first solve on 24^4")
         axes.set_xticks(_NODES, map(str, _NODES))
         axes.set_xticks([], minor=True)
         axes.legend(frameon=False)

@@ -16,7 +16,7 @@ from distrec.job.stored.directory import Row
 from distrec.lattice.dirac.parameters import OneOrScan
 from distrec.validation import converted
 
-_TITLES = {"density": "the quark density and the chiral condensate", "overlap-solve": "overlap solves"}
+_TITLES = {"density": "quark density and chiral condensate", "overlap-solve": "overlap solves", "modes": "low modes"}
 
 
 def write_report(folder: Path, page: Path | None = None) -> tuple[Path, list[str]]:

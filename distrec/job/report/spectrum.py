@@ -13,6 +13,7 @@ from distrec.lattice.quarks.traces import mean_and_error
 
 # The fields in one plot, each with a colour and a marker of its own, and the most that are drawn.
 _MARKERS, _MOST_DRAWN = "osD^v", 20
+_LONGEST_NAME = 32
 
 
 def parts(scan: Sequence[tuple[complex, Sequence[Row]]], *, of_overlap: bool) -> Iterator[Table | Plot]:
@@ -24,7 +25,7 @@ def parts(scan: Sequence[tuple[complex, Sequence[Row]]], *, of_overlap: bool) ->
             caption = (
                 f"The lowest eigenvalues of {'1 + Gamma5 sign(Q)' if of_overlap else 'Q'}, at mu = {spell_mu(mu)}."
             )
-            caption += " At mu = 0 they lie on the Ginsparg-Wilson circle, |z - 1| = 1." * of_overlap
+            caption += " They lie on the Ginsparg-Wilson circle |z - 1| = 1, unless mu has a real part." * of_overlap
             caption += f" Only the first {_MOST_DRAWN} fields are drawn." * (len(found) > _MOST_DRAWN)
             yield Plot(caption, partial(_draw, found[start : start + len(_MARKERS)], of_overlap))
 
@@ -79,7 +80,8 @@ def _gaps(scan: Sequence[tuple[complex, Sequence[Row]]]) -> Table:
 
 def _draw(rows: Sequence[Row], of_overlap: bool, axes: Any) -> None:
     for i, (row, marker) in enumerate(zip(rows, _MARKERS, strict=False)):
-        label = row["file"] + (f", zero modes: {_zero_modes(row)}" if of_overlap else "")
+        name = row["file"] if len(row["file"]) <= _LONGEST_NAME else "..." + row["file"][-_LONGEST_NAME:]
+        label = name + (f", zero modes: {_zero_modes(row)}" if of_overlap else "")
         style = {"marker": marker, "color": f"C{i}", "fillstyle": "none", "linestyle": "none"}
         axes.plot(*np.transpose(row["eigenvalues"]), label=label + ", not converged" * (not row["converged"]), **style)
     if of_overlap:
@@ -88,4 +90,4 @@ def _draw(rows: Sequence[Row], of_overlap: bool, axes: Any) -> None:
         axes.plot(arc.real, arc.imag, color="grey", linewidth=1, zorder=0, label="Ginsparg-Wilson circle")
     axes.set(xlabel="real part", ylabel="imaginary part")
     axes.locator_params(axis="x", nbins=4)
-    axes.figure.legend(frameon=False, fontsize="small", loc="outside upper center", ncols=2)
+    axes.figure.legend(frameon=False, fontsize="small", loc="outside upper left")
