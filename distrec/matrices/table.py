@@ -26,6 +26,7 @@ _PART = re.compile(r"(?i)(?<![a-z])(?:[a-z]\w*_)?(re|im)(?:al|ag|aginary)?(?: pa
 _BETWEEN_NAMES = '#%,;|" \t'
 _DECIMAL, _THOUSANDS = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?"), re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _NO_VALUE = re.compile(r"(?i)#.*|err:.*|n/?a|null|none|\W*")
+_LONGEST_TITLE = 10  # lines
 
 
 class _BadLine(Exception):
@@ -106,7 +107,9 @@ def _has_decimal_commas(numbers: list[str], heading: list[str]) -> bool:
 
 def _below_the_names(rows: Rows) -> Rows:
     """Without the title, the names of the columns, and a column of labels."""
-    while _has_title(list(rows.values())):
+    for _ in range(_LONGEST_TITLE):
+        if not _has_title(list(rows.values())):
+            break
         rows = dict(list(rows.items())[1:])
     if not rows:
         return rows
@@ -118,11 +121,8 @@ def _below_the_names(rows: Rows) -> Rows:
             if len(fields) > len(names):
                 raise _BadLine(i, f"has {len(fields)} fields, unlike the lines above it")
         return {i: fields[labelled:] for i, fields in rest}
-    if (
-        len(names) > 1
-        and names == list(map(str, range(len(names))))
-        and any(re.search(r"\d[.,]\d", " ".join(fields)) for _, fields in rest)
-    ):
+    may_count_columns = len(names) > 1 and names == list(map(str, range(len(names))))
+    if may_count_columns and any(_has_fraction(fields) for _, fields in rest):
         raise _BadLine(first, "may be names of columns or numbers. Remove the line, or write 0.0 for its 0")
     return rows
 
@@ -131,12 +131,16 @@ def _has_title(rows: list[list[str]]) -> bool:
     """A title starts with a word, and has the names of the columns below it or does not fit the columns."""
     if len(rows) < 2 or not rows[0] or not _is_word(rows[0][0]):
         return False
-    names_labels = rows[1][:1] == [""] and len(rows[0]) == 1 and not re.search(r"\d[.,]\d", " ".join(rows[1]))
+    names_labels = rows[1][:1] == [""] and len(rows[0]) == 1 and not _has_fraction(rows[1])
     if len(rows) > 2 and (names_labels or all(map(_is_word, rows[1]))):
         return True
     # R leaves out the name of a first column that numbers the rows.
     is_from_r = len(rows[0]) == len(rows[1]) - 1 and all(fields[:1] and fields[0].isdigit() for fields in rows[1:])
     return len(rows[0]) != len(rows[1]) and not is_from_r
+
+
+def _has_fraction(fields: list[str]) -> bool:
+    return any(re.search(r"\d[.,]\d", field) for field in fields)
 
 
 def _is_name(field: str) -> bool:
