@@ -44,7 +44,7 @@ class RecycledFOM(Fixed):
         callable on small dense matrices, such as `scipy.linalg.cosm`.
     count : int, optional
         How many vectors b each matrix will get, if you know. It affects only the speed: the solver can then tell at
-        once whether an investment will pay.
+        once whether it pays to find eigenvectors first.
     rtol : float, optional
         The limit for each result's estimated relative error, in the 2-norm.
     recycle : int or "auto", optional

@@ -33,7 +33,10 @@ def examine(comm: Communicator) -> tuple[list[tuple[str, str]], list[str]]:
         ("launcher", launcher),
     ]
     if not importlib.util.find_spec("mpi4py"):
-        return [*facts, ("MPI, PETSc", "not installed, so jobs run on one process; `make setup` adds them")], []
+        return [
+            *facts,
+            ("MPI, PETSc", "not installed, so jobs run on one process; `make setup` in a checkout adds them"),
+        ], []
     try:
         petsc_fact, faults = _examine_petsc(comm)
         mpi.load()

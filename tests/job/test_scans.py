@@ -1,6 +1,7 @@
 """Scans over mu, and the density task."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -64,11 +65,12 @@ def test_a_scan_reads_and_smears_each_field_once_and_equals_single_jobs(folder, 
 
 
 @pytest.mark.mpi
-def test_density_from_a_file_of_sources_is_the_mean_of_the_dense_elements(comm, folder):
+def test_density_from_a_file_of_sources_is_the_mean_of_the_dense_elements(comm, folder, capsys):
     B, tables = gaussian((2, *TINY[::-1], 4, 3)), {"function": DENSITY, "sources": {"kind": "file", "path": "b.npy"}}
     comm.on_root(lambda: np.save(folder / "b.npy", B))
     assert cli("run", comm.on_root(lambda: tiny_job(folder, operator={"mu": "0.1+0.2i"}, **tables))) == 0
     lines, table = rows(folder / "out"), np.loadtxt(folder / "out/density.txt")
+    log = comm.on_root(lambda: capsys.readouterr().out)
     for i, m in enumerate(DENSITY["masses"]):
         assert table[i, :4].tolist() == [0, 0.1, 0.2, m]
         for name, column, X in zip(
@@ -78,6 +80,9 @@ def test_density_from_a_file_of_sources_is_the_mean_of_the_dense_elements(comm, 
             assert [complex(*line[name][i]) for line in lines] == pytest.approx(exact, rel=1e-7)
             mean, error = exact.mean(), abs(exact[0] - exact[1]) / 2
             assert table[i, column : column + 3] == pytest.approx([mean.real, mean.imag, error], rel=1e-6)
+            said = re.search(rf"m = {m}:.*{name} \((\S+) \+- (\S+)\) \+ \((\S+) \+- (\S+)\)i", log).groups()
+            half = (exact[0] - exact[1]) / 2
+            assert np.float64(said) == pytest.approx([mean.real, abs(half.real), mean.imag, abs(half.imag)], rel=0.05)
 
 
 @pytest.mark.mpi

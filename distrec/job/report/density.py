@@ -1,6 +1,6 @@
 """The density and the condensate against mu, beside those of the free field."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,10 +16,8 @@ from distrec.validation import validate
 
 _CURVE_POINTS = 61
 _ORDER = ("density", "condensate")
-_NOTE = (
-    "Both are for one flavour, in lattice units. On one field the errors are over the sources. Those of a mean are "
-    "over its converged fields, or over the sources if that gives more."
-)
+_NOTE = "Both are for one flavour, in lattice units. On one field the errors are over the sources."
+_OF_MEANS = " A mean is over the converged fields. Its error is that over them, or that over the sources if larger."
 _NO_TRACE = " These are means over the job's sources, which need not be traces."
 
 
@@ -30,11 +28,12 @@ def parts(run: dict[str, Any], rows: Sequence[Row]) -> Iterator[Table | Plot]:
         return
     means = density.over_fields(job, lattice, matrices)
     lines = [each for count, mean in means if count > 1 for each in _tabled(job, f"all {count} fields", mean, "mean")]
+    note = _NOTE + _OF_MEANS * bool(lines) + _NO_TRACE * (not trace_factor(job.sources, lattice))
     for matrix in matrices.values():
         style = "" if all(row["converged"] for row in matrix) else "failed"
         lines += _tabled(job, matrix[0]["file"], density.of_matrix(job, lattice, matrix), style)
     head = ["file", "mu", "quark mass", *(f"{part} {trace}" for part in ("Re", "Im") for trace in _ORDER)]
-    yield Table(head, lines, _NOTE + _NO_TRACE * (not trace_factor(job.sources, lattice)))
+    yield Table(head, lines, note)
     for direction, line in _lines([mean for _, mean in means]):
         counts = sorted({fields for fields, mean in means if any(mean is each for each in line)})
         sample = f"over {' to '.join(map(str, sorted({counts[0], counts[-1]})))} fields"
@@ -42,19 +41,14 @@ def parts(run: dict[str, Any], rows: Sequence[Row]) -> Iterator[Table | Plot]:
         free = job.operator.stated_mass is not None and trace_factor(job.sources, lattice)
         for trace in _ORDER:
             caption = f"The {trace} {sample}." + " The curves are those of the free field." * bool(free)
+            caption += " The masses are set slightly apart in mu." * (len(job.function.masses or ()) > 1)
             yield Plot(caption, partial(_draw, job, lattice if free else None, direction, line, trace))
 
 
 def _tabled(job: Job, label: str, found: Estimate, style: str) -> Iterator[Line]:
     for i, m in enumerate(job.function.masses or ()):
-        cells = [with_error(*_part(found, trace, i, part)) for part in (np.real, np.imag) for trace in _ORDER]
+        cells = [with_error(*found.part(part, trace, i)) for part in (np.real, np.imag) for trace in _ORDER]
         yield Line([label, spell_mu(found.mu), f"{m:g}", *cells], style)
-
-
-def _part(found: Estimate, trace: str, mass: int, part: Callable[[Any], Any]) -> tuple[float, float]:
-    """The real or the imaginary one, with its own error."""
-    samples = part(found.samples[..., TRACES.index(trace), mass])
-    return float(samples.mean()), float(density.error_of(samples))
 
 
 def _lines(means: list[Estimate]) -> Iterator[tuple[complex, list[Estimate]]]:
@@ -82,13 +76,15 @@ def _draw(
     turns = np.add(operator.twist, [0, 0, 0, operator.boundary == "antiperiodic"]).tolist()
     masses = job.function.masses or ()
     for i, (m, aside) in enumerate(zip(masses, offsets(masses, 0.015 * len(masses) * np.ptp(grid)), strict=True)):
-        values, errors = np.transpose([_part(mean, trace, i, part) for mean in line])
+        values, errors = np.transpose([mean.part(part, trace, i) for mean in line])
         style = {"fmt": "o", "color": f"C{i}", "markersize": 4, "capsize": 2, "label": f"m = {m:g}"}
         axes.errorbar(turned.real + aside, values, np.nan_to_num(errors), **style)
         if lattice and operator.stated_mass:
             mus = (grid + 1j * turned[0].imag) * direction
             curve = [free_field(lattice, turns, operator.stated_mass, m, mu)[which] for mu in mus]
-            axes.plot(grid, part(np.array(curve)), color=f"C{i}", linewidth=1, alpha=0.6)
+            axes.plot(
+                grid, part(np.array(curve)), color=f"C{i}", linewidth=1, alpha=0.6, label=f"free field, m = {m:g}"
+            )
     along, other, fixed = ("Re", "Im", line[0].mu.imag) if direction == 1 else ("Im", "Re", line[0].mu.real)
     axes.set_xlabel(f"{along} mu" + f", at {other} mu = {fixed:g}" * bool(fixed))
     axes.set_ylabel(f"{'Re' if part is np.real else 'Im'} {trace}")

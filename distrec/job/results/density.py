@@ -1,6 +1,6 @@
 """The condensate and the density of a job: for each matrix, over its fields, and as a table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,11 @@ class Estimate(NamedTuple):
     values: Array
     errors: Array
     samples: Array  # what `values` is the mean of, with two more axes in front: for the fields and for the noise
+
+    def part(self, part: Callable[[Any], Any], trace: str, mass: int) -> tuple[float, float]:
+        """The real or the imaginary one, with its own error."""
+        samples = part(self.samples[..., TRACES.index(trace), mass])
+        return float(samples.mean()), float(error_of(samples))
 
 
 def error_of(samples: Array) -> Array:
@@ -83,13 +88,15 @@ def table(job: Job, lattice: Sequence[int], matrices: dict[int, list[Row]], caut
 def remarks(job: Job, found: Estimate) -> list[str]:
     """A line of the log for each mass."""
 
-    def spelt(value: complex, error: float) -> str:
-        return f"{value.real:.6g}{value.imag:+.6g}i" + f" +- {error:.2g}" * bool(np.isfinite(error))
+    def spelt(trace: str, mass: int) -> str:
+        (re, re_error), (im, im_error) = (found.part(part, trace, mass) for part in (np.real, np.imag))
+        if np.isfinite(re_error):
+            return f"{trace} ({re:.6g} +- {re_error:.2g}) + ({im:.6g} +- {im_error:.2g})i"
+        return f"{trace} {re:.6g}{im:+.6g}i"
 
     return [
-        f"mu = {spell_mu(found.mu)}, m = {m:g}: condensate {spelt(values[0], errors[0])}, "
-        f"density {spelt(values[1], errors[1])}"
-        for m, values, errors in zip(job.function.masses or (), found.values.T, found.errors.T, strict=True)
+        f"mu = {spell_mu(found.mu)}, m = {m:g}: " + ", ".join(spelt(trace, i) for trace in TRACES)
+        for i, m in enumerate(job.function.masses or ())
     ]
 
 
