@@ -11,6 +11,8 @@ from distrec import MeasurementWarning, Overlap, WilsonOperator, read_gauge
 pytestmark = pytest.mark.filterwarnings("error::distrec.MeasurementWarning")
 
 LONG, M, HEAVY = (2, 2, 2, 20), 1.2, 1.2
+# This rtol leaves an error of 43% in the pion. At 1e-4 the error is near 1%, and rounding decides on which side.
+LOOSE = 1e-3
 
 
 def free_pion(m, contact=False):
@@ -39,7 +41,7 @@ def free_job(folder, function, rtol):
 def test_the_estimate_covers_the_true_error_and_its_rtol_does():
     Q = WilsonOperator(read_gauge(links(LONG, 0)), mass=-M)
     with pytest.warns(MeasurementWarning, match="may exceed 1% of the pion correlator at t = ") as caught:
-        (S,) = Overlap(masses=[HEAVY], rtol=1e-4).propagators(Q, site=(0, 0, 1, 3))
+        (S,) = Overlap(masses=[HEAVY], rtol=LOOSE).propagators(Q, site=(0, 0, 1, 3))
     true = np.abs(S.mesons()["pion"] / free_pion(HEAVY) - 1)
     assert S.converged
     assert true.max() > 0.01
@@ -54,7 +56,7 @@ def test_the_estimate_covers_the_true_error_and_its_rtol_does():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rtol", "warns"), [(1e-4, True), (1e-8, False)])
+@pytest.mark.parametrize(("rtol", "warns"), [(LOOSE, True), (1e-8, False)])
 @pytest.mark.parametrize("table", ["mesons.txt", "correlator.txt"])
 def test_a_job_warns_in_its_log_table_and_report(tmp_path, capsys, table, rtol, warns):
     scale, out = M + HEAVY / 2, tmp_path / "out"
