@@ -31,6 +31,7 @@ from distrec.lattice.gauge.sequences import tiled
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = ROOT / "jobs" / "quenched_8x8x8x8.nersc"
+QUICKSTART = ROOT / "jobs" / "rough_8x8x8x4.nersc"
 # Public fields of other codes, which are not part of distrec: MILC's lat.sample.l8888, the Analysis
 # Toolbox's nersc.l8t4b3360, and the links of the paper's matrix. The quenched fields are thermalised at beta 6.0.
 _FIELDS = {

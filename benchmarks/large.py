@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import field, run_job, table
+from benchmarks.common import QUICKSTART, field, run_job, table
 from distrec import read_gauge
 from distrec.timing import PHASES
 
@@ -52,7 +52,7 @@ def measure(_folder: Path) -> list[str]:
     ]
 
     tight = run_job(operator={"gauge": str(field("quenched12")[1])}, solver={"memory": int(_BUDGET)})
-    log = run_job(2, sources={"count": 40}, output={"vectors": True}).log
+    log = run_job(2, operator={"gauge": str(QUICKSTART)}, sources={"count": 500}, output={"vectors": True}).log
     total, saving = map(float, re.findall(r"in ([\d.]+) s, of which checkpoints took ([\d.]+) s", log)[0])
     head = ("Ranks", "ms per application, in all", "Speed-up", *(name.replace("_", " ") for name in PHASES))
     return [
@@ -60,5 +60,5 @@ def measure(_folder: Path) -> list[str]:
         f"Two ranks run at {per_product['2, with no exchange'] / per_product['2']:.0%} of the speed in that last row.",
         f"With a budget of {_BUDGET / 1e6:.0f} MB, sign(Q)b on quenched12 peaked at {tight.peak / 1e6:.0f} MB, and "
         f"took {tight.rows[0]['restarts']} restarts and {tight.rows[0]['matvecs']} applications.",
-        f"Checkpoints took {saving / total:.1%} of a job of 40 sources on 8^4, on two ranks.",
+        f"Checkpoints took {saving / total:.1%} of the quickstart's job with 500 sources, on two ranks.",
     ]

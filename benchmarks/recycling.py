@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from benchmarks.common import BLUE, GREY, ROOT, SAMPLE, field, plot, smeared_wilson, source, table, wilson
+from benchmarks.common import BLUE, GREY, QUICKSTART, SAMPLE, field, plot, smeared_wilson, source, table, wilson
 from distrec import Exp, RecycledFOM, WilsonOperator, critical_kappa, read_gauge
 from distrec.lattice.gauge.sequences import perturbed
 from distrec.matrices.laplace import laplace_rows
@@ -31,7 +31,7 @@ class _OtherEnd(Exp):
 
 def _sequences() -> Iterator[tuple[str, list[Any], int]]:
     """Labels, operators, and how often to repeat a sequence that is too short to time."""
-    yield "quickstart", [wilson(ROOT / "jobs" / "rough_8x8x8x4.nersc")] * _COUNT, 1
+    yield "quickstart", [wilson(QUICKSTART)] * _COUNT, 1
     cases = dict([field("toolbox"), field("milc8"), ("sample8", SAMPLE)]).items()
     for name, path in cases:
         yield name, [wilson(path)] * _COUNT, 1
