@@ -55,6 +55,16 @@ def test_the_estimate_covers_the_true_error_and_its_rtol_does():
     Q.close()
 
 
+@pytest.mark.mpi
+def test_the_estimate_covers_an_error_that_is_near_the_limit():
+    Q = WilsonOperator(read_gauge(links(LONG, 0)), mass=-M)
+    with pytest.warns(MeasurementWarning, match="may exceed 1% of the pion correlator at t = "):
+        (S,) = Overlap(masses=[HEAVY], rtol=1e-4).propagators(Q, site=(0, 0, 1, 3))
+    assert S.converged
+    assert np.all(S.error > np.abs(S.mesons()["pion"] / free_pion(HEAVY) - 1))
+    Q.close()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("rtol", "warns"), [(LOOSE, True), (1e-8, False)])
 @pytest.mark.parametrize("table", ["mesons.txt", "correlator.txt"])
